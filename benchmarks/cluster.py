@@ -21,7 +21,7 @@ import pyarrow as pa
 from apache_beam.io.kafka import ReadFromKafka
 from confluent_kafka import Producer
 
-from pipeline._cluster._options import Runner, beam_options
+from pipeline._cluster.options import Runner, beam_options
 from pipeline._config import parse_settings
 from pipeline._synthetic import Stream
 from tests.support import keepers
@@ -29,9 +29,9 @@ from tests.support.flink import Flink, reported_count
 from tests.support.offline import private_network
 from tests.support.servers import LEAN_JVM, Kafka, Server
 from tests.support.servers_install import java, kafka_jars, maven_jars
-from transforms._analysis import Analysis
-from transforms._cluster._kafka import ReadKafka
-from transforms._comparison import next_report
+from transforms._experiment.analysis import Analysis
+from transforms._experiment.comparison import next_report
+from transforms._read.kafka import ReadKafka
 
 JARS = [
     "org.apache.beam:beam-runners-flink-1.20:2.77.0",

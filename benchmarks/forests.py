@@ -16,7 +16,7 @@ from sklearn.ensemble import RandomForestRegressor
 from tqdm import tqdm
 
 from subtle import SubgroupTest
-from subtle._model import ForestModel
+from subtle._models.effect import ForestModel
 from subtle.simulation import Sample, generate
 
 CANDIDATES: dict[str, dict[str, Any]] = {

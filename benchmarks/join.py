@@ -23,11 +23,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline._interpreter import tuned
-from pipeline._rounds import RoundRunner
-from pipeline._store import LocalStore
-from transforms._elements import Chunk, Heartbeat
-from transforms._spec import Experiment, Input, Metric, Settings
+from pipeline._local.runner import RoundRunner
+from pipeline._local.store import LocalStore
+from pipeline._local.tuning import tuned
+from transforms._data.elements import Chunk, Heartbeat
+from transforms._settings.settings import Settings
+from transforms._settings.spec import Experiment, Input, Metric
 
 USERS_PER_SECOND = 1000
 USERS_PER_ROUND = 50_000

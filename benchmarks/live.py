@@ -20,13 +20,13 @@ import orjson
 import pyarrow as pa
 from confluent_kafka import Consumer, TopicPartition
 
-from pipeline._publish import open_publisher, paced
+from pipeline._cli.publish import open_publisher, paced
 from pipeline._synthetic import Stream
 from tests.support.live import LiveRun
 from tests.support.receiver import Receiver
 from tests.support.servers import Kafka, PubSub, wait_for
 from tests.support.servers_install import NotInstalledError, pubsub_emulator_jar
-from transforms._sources._kafka import FETCH_SETTINGS
+from transforms._io.kafka.source import FETCH_SETTINGS
 
 RATE = 10_000
 

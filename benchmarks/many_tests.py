@@ -14,10 +14,10 @@ import pyarrow as pa
 from tqdm import tqdm
 
 from transforms import Experiment, Input, Metric
-from transforms._analysis import Analysis
-from transforms._elements import Chunk
-from transforms._packets import Packet
-from transforms._route import experiment_rows
+from transforms._data.elements import Chunk
+from transforms._data.packets import Packet
+from transforms._experiment.analysis import Analysis
+from transforms._experiment.rows import experiment_rows
 
 ALLOCATION = {"A": 0.4, "B": 0.3, "C": 0.2, "D": 0.1}
 METRICS = (

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from subtle._errors import InputError, suggest
-from transforms._spec import Experiment, Input, Metric, Settings
+from transforms._settings import Experiment, Input, Metric, Settings
 
 MAX_BYTES = 16 << 20
 _SECONDS = {"ms": 0.001, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86_400, "w": 604_800}

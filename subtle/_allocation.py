@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from subtle._rows import Rows
+from subtle._models.rows import Rows
 from subtle._sample_ratio import SampleRatioCheck
 
 

@@ -11,9 +11,9 @@ import math
 import numpy as np
 
 from subtle._jit import kernel
-from subtle._model import Prediction
+from subtle._models.effect import Prediction
+from subtle._models.rows import Rows
 from subtle._options import Options
-from subtle._rows import Rows
 
 _MOST_AT_RISK = 0.75  # of a bettor's wealth, on one row
 

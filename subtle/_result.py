@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from subtle._rule import Rule
+from subtle._rules.rule import Rule
 
 
 @dataclass(frozen=True, kw_only=True)

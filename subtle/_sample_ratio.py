@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from subtle._errors import InputError
-from subtle._state import pack, unpack
+from subtle._stored import pack, unpack
 
 _TILTS = np.array([sign * 2.0**power for power in range(-9, 3) for sign in (1, -1)])
 _BLOCK_ROWS_PER_ARM = 10

@@ -6,12 +6,12 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from subtle import _state
-from subtle._cells import Saved, all_cells, load_cells
-from subtle._covariates import Encoder
-from subtle._engine import Engine
+from subtle import _stored
+from subtle._models.covariates import Encoder
 from subtle._options import checked_options, checked_rows
 from subtle._result import Result
+from subtle._saving import Saved, all_cells, load_cells
+from subtle._sequential import Engine
 from subtle._value_difference import ValueDifference
 
 
@@ -137,12 +137,12 @@ class SubgroupTest:
         """Return the settings and the whole state, in a versioned format with no pickles."""
         cells = all_cells(self._engine)
         arrays = {name: np.frombuffer(cell, np.uint8) for name, cell in cells.items()}
-        return _state.pack("SubgroupTest", {}, arrays)
+        return _stored.pack("SubgroupTest", {}, arrays)
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
         """Return a test that goes on exactly as the one that gave `data` would."""
-        _, arrays = _state.unpack("SubgroupTest", data)
+        _, arrays = _stored.unpack("SubgroupTest", data)
         return cls._from_cells({name: array.tobytes() for name, array in arrays.items()})
 
     def _changed_cells(self) -> dict[str, bytes | None]:

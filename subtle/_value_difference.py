@@ -6,9 +6,9 @@ import math
 import numpy as np
 from scipy.special import log_ndtr
 
-from subtle._model import Prediction
+from subtle._models.effect import Prediction
+from subtle._models.rows import Rows
 from subtle._options import Options
-from subtle._rows import Rows
 
 _ENOUGH = 15  # rows, or uncommon outcomes, for the normal approximation to be trusted
 _MIXTURE_SCALE = 0.1  # the default τ, in standard deviations of the outcome

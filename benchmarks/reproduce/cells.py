@@ -13,7 +13,7 @@ import numpy as np
 from tqdm import tqdm
 
 import subtle
-from subtle._rule_check import _interval, _is_known
+from subtle._rules.check import _interval, _is_known
 from subtle.simulation import Sample, generate
 
 FIRST_SEED = 1_000_000  # development uses only smaller seeds

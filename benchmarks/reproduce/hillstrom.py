@@ -15,7 +15,7 @@ from benchmarks.reproduce.cells import FIRST_SEED, Run
 from benchmarks.reproduce.study import Study, rejection_rate, table
 from benchmarks.reproduce.tables import RUNS
 from subtle import InputError, Result, SubgroupTest
-from subtle._rule_check import RuleCheck
+from subtle._rules.check import RuleCheck
 
 _COVARIATES = ["recency", "history", "mens", "womens", "zip_code", "newbie", "channel"]
 _CONTROL, _TREATMENT = "No E-Mail", "Womens E-Mail"

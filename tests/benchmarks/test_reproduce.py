@@ -10,7 +10,7 @@ from benchmarks.reproduce.__main__ import SECTIONS, main
 from benchmarks.reproduce.cells import Cache, Cell, _check_coverage
 from benchmarks.reproduce.study import Estimate, Study
 from benchmarks.reproduce.tables import _rule_value
-from subtle._rule_check import RuleCheck
+from subtle._rules.check import RuleCheck
 from subtle.simulation import generate
 
 PAGE = Path(__file__).parents[2] / "docs" / "results.md"

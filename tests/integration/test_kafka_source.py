@@ -15,17 +15,18 @@ from confluent_kafka.admin import NewPartitions
 from subtle._errors import InputError, RunError
 from tests.support.servers import free_port, unique, wait_for
 from tests.support.sources import Reader, numbered
-from transforms._connections import parse_kafka
-from transforms._elements import Chunk
-from transforms._sources import _kafka, _kafka_topic
-from transforms._sources._kafka import KafkaSource
+from transforms._data.elements import Chunk
+from transforms._io.kafka import source
+from transforms._io.kafka import topic as kafka_topic
+from transforms._io.kafka.client import parse_kafka
+from transforms._io.kafka.source import KafkaSource
 
 pytestmark = pytest.mark.integration
 
 
 @pytest.fixture(autouse=True)
 def _brisk(monkeypatch):
-    monkeypatch.setattr(_kafka, "SURVEY_SECONDS", 0.1)
+    monkeypatch.setattr(source, "SURVEY_SECONDS", 0.1)
 
 
 def read_all(url, count, position=None):
@@ -74,7 +75,7 @@ def test_start_latest_skips_the_past_but_not_a_partition_added_later(kafka):
 
 
 def test_a_backlog_comes_parsed_in_bounded_rounds_and_is_marked_behind(kafka, monkeypatch):
-    monkeypatch.setattr(_kafka, "ROUND_ROWS", 50_000)
+    monkeypatch.setattr(source, "ROUND_ROWS", 50_000)
     topic = kafka.create_topic()
     kafka.produce(topic, [b"not JSON", *numbered(1, 150_000)])
     with Reader(KafkaSource(kafka.url(topic), fields=["i"])) as reader:
@@ -116,7 +117,7 @@ def test_only_committed_transactions_are_read_and_an_open_one_is_behind(kafka):
 
 
 def test_a_broker_that_hangs_does_not_pass_for_a_quiet_topic(kafka, monkeypatch):
-    monkeypatch.setattr(_kafka, "STALE_SECONDS", 1)
+    monkeypatch.setattr(source, "STALE_SECONDS", 1)
     with Reader(KafkaSource(kafka.url(kafka.create_topic()))) as reader:
         reader.catch_up()
         kafka.process.send_signal(signal.SIGSTOP)
@@ -194,7 +195,7 @@ def test_a_topic_recreated_while_it_is_read_is_followed_when_gaps_are_accepted(k
 
 
 def test_a_topic_deleted_while_it_is_read_is_an_error(kafka, monkeypatch):
-    monkeypatch.setattr(_kafka, "MISSING_SECONDS", 0.5)
+    monkeypatch.setattr(source, "MISSING_SECONDS", 0.5)
     topic = kafka.create_topic()
     with Reader(KafkaSource(kafka.url(topic))) as reader:
         delete_topic(kafka, topic)
@@ -203,7 +204,7 @@ def test_a_topic_deleted_while_it_is_read_is_an_error(kafka, monkeypatch):
 
 
 def test_watching_a_topic_leaves_no_objects_behind(kafka):
-    topic = _kafka_topic.Topic(parse_kafka(kafka.url(kafka.create_topic(2))), threading.Event())
+    topic = kafka_topic.Topic(parse_kafka(kafka.url(kafka.create_topic(2))), threading.Event())
 
     def objects_after(surveys):
         for _ in range(surveys):
@@ -223,7 +224,7 @@ def test_a_missing_topic_names_the_nearest(kafka):
 
 
 def test_a_broker_that_is_not_there_is_named(monkeypatch):
-    monkeypatch.setattr(_kafka_topic, "ANSWER_SECONDS", 1)
+    monkeypatch.setattr(kafka_topic, "ANSWER_SECONDS", 1)
     with pytest.raises(RunError, match=r"kafka://127.0.0.1.*refused"):
         Reader(KafkaSource(f"kafka://127.0.0.1:{free_port()}/events"))
 

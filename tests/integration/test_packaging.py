@@ -48,7 +48,7 @@ LOAD_DOFNS = """
 import sys
 from apache_beam.internal import pickler
 from apache_beam.portability.api import beam_runner_api_pb2 as model
-import transforms._cluster._worker_start
+import transforms._worker_start
 for path in sys.argv[1:]:
     graph = model.Pipeline.FromString(open(path, "rb").read())
     for step in graph.components.transforms.values():
@@ -150,7 +150,7 @@ def test_dataflow_accepts_the_job_with_its_state_and_without_secrets(name, reque
     assert "enable_streaming_engine" in job.request["environment"]["experiments"]
     assert job.stateful >= STATEFUL
     assert job.options["worker_secrets"] == SECRET_NAME
-    assert "transforms._cluster._worker_start" in job.options["beam_plugins"]
+    assert "transforms._worker_start" in job.options["beam_plugins"]
     everything = job.everything()
     assert b"country" in everything  # so the search does see inside the DoFns
     assert b"hush" not in everything

@@ -7,16 +7,16 @@ import pytest
 from subtle._errors import InputError, RunError
 from tests.support.servers import free_port
 from tests.support.sources import Reader, numbered
-from transforms._sources import _pubsub
-from transforms._sources._pubsub import PubSubSource
+from transforms._io.pubsub import source
+from transforms._io.pubsub.source import PubSubSource
 
 pytestmark = pytest.mark.integration
 
 
 @pytest.fixture(autouse=True)
 def _brisk(monkeypatch):
-    monkeypatch.setattr(_pubsub, "QUIET_SECONDS", 0.5)
-    monkeypatch.setattr(_pubsub, "LEASE_SECONDS", 0.5)
+    monkeypatch.setattr(source, "QUIET_SECONDS", 0.5)
+    monkeypatch.setattr(source, "LEASE_SECONDS", 0.5)
 
 
 def test_several_pulls_at_once_read_each_message_once(pubsub):
@@ -75,7 +75,7 @@ def test_old_messages_mark_the_subscription_behind(pubsub, monkeypatch):
         pubsub.publish(name, numbered(0, 5))
         reader.read(5)
         assert reader.marks == ["caught_up"]
-        monkeypatch.setattr(_pubsub, "RECENT_SECONDS", -1)
+        monkeypatch.setattr(source, "RECENT_SECONDS", -1)
         pubsub.publish(name, numbered(5, 10))
         reader.read(10)
         assert reader.marks == ["behind"]

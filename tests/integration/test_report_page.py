@@ -3,7 +3,7 @@
 import pytest
 from playwright.sync_api import sync_playwright
 
-from pipeline._report import write_report
+from pipeline._status.report import write_report
 from tests.support.events import every_outcome, write_events
 from tests.support.servers_install import program
 

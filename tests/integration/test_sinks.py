@@ -15,7 +15,9 @@ from tests.support.outbox import running
 from tests.support.receiver import Receiver
 from tests.support.servers import unique, wait_for
 from tests.support.servers_install import program
-from transforms._sinks import WriteEvents, _alertmanager, _kafka
+from transforms._io.http import alertmanager as http_alertmanager
+from transforms._io.kafka import sink
+from transforms._write import WriteEvents
 
 pytestmark = pytest.mark.integration
 
@@ -47,7 +49,7 @@ def test_kafka_sets_aside_only_an_event_that_is_too_large(kafka, tmp_path, size)
 
 
 def test_kafka_events_wait_for_their_topic(kafka, tmp_path, caplog, monkeypatch):
-    monkeypatch.setattr(_kafka, "DELIVERY_SECONDS", 3)
+    monkeypatch.setattr(sink, "DELIVERY_SECONDS", 3)
     topic = unique("later")
     with running(tmp_path, kafka.url(topic)) as run:
         run.commit(EVENTS[:3])
@@ -76,7 +78,7 @@ def test_pubsub_events_wait_for_their_topic_and_carry_attributes(pubsub, tmp_pat
 
 
 def test_a_rejection_stays_firing_when_alertmanager_restarts(alertmanager, tmp_path, monkeypatch):
-    monkeypatch.setattr(_alertmanager, "REPEAT_SECONDS", 0.2)
+    monkeypatch.setattr(http_alertmanager, "REPEAT_SECONDS", 0.2)
     with running(tmp_path, alertmanager.url) as run:
         run.commit(EVENTS)
         (alert,) = wait_for(alertmanager.alerts, "the alert", 60)

@@ -6,9 +6,9 @@ from datetime import UTC, datetime
 
 import pytest
 
-from pipeline._rounds import RoundRunner
+from pipeline._local.runner import RoundRunner
 from tests.support.runs import run, write_lines
-from transforms._join import _partition
+from transforms._join import partition
 
 START, HOUR, USERS = 1_700_000_000, 3600, 3000
 TEST = """
@@ -104,7 +104,7 @@ def test_a_large_file_closes_its_windows_over_several_rounds(tmp_path, expected,
         return done
 
     monkeypatch.setattr(RoundRunner, "run", watched)
-    monkeypatch.setattr(_partition, "_EXPOSURES_PER_MARK", 50)
+    monkeypatch.setattr(partition, "_EXPOSURES_PER_MARK", 50)
     assert findings(analyse(tmp_path, RAW, write_lines(tmp_path / "log.jsonl", EVENTS))) == expected
     assert sum(released) == len(ROWS) and max(released) < len(ROWS) / 2
 

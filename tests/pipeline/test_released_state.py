@@ -17,10 +17,10 @@ import pyarrow as pa
 import pytest
 
 from pipeline._cli import main
-from subtle._state import FORMAT_VERSION
+from subtle._stored import FORMAT_VERSION
 from tests.support.runs import read_lines
-from transforms._cells import LoggedCells
-from transforms._packets import Packet
+from transforms._data.packets import Packet
+from transforms._state.cells import LoggedCells
 
 STORED = Path(__file__).parent / "stored"
 EXPERIMENT = """

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from subtle import InputError, SubgroupTest
 from subtle._betting import Betting
-from subtle._model import Prediction
-from subtle._rows import Rows
+from subtle._models.effect import Prediction
+from subtle._models.rows import Rows
 from subtle.simulation import generate
 from tests.support.subgroup import feed
 

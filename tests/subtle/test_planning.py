@@ -3,8 +3,8 @@ import pyarrow as pa
 import pytest
 
 from subtle import InputError, SubgroupTest
-from subtle._planning import Scenario, choose_horizon, make_plan
-from subtle._populations import Assumed, History
+from subtle._planning.populations import Assumed, History
+from subtle._planning.power import Scenario, choose_horizon, make_plan
 
 
 def history(kind, share=0.3):

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from subtle._errors import StateError
-from subtle._state import pack, unpack
+from subtle._stored import pack, unpack
 
 STORED = pack("thing", {"k": 3}, {"sums": np.arange(4.0)})
 

@@ -7,11 +7,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pipeline._survey import Prepared, prepare
-from transforms import _route
-from transforms._elements import DeadLetter
-from transforms._screen import Screen
-from transforms._spec import Experiment, Input, Metric, Settings
+from pipeline._preflight import Prepared, prepare
+from transforms._data.elements import DeadLetter
+from transforms._data.sieve import Sieve, take
+from transforms._experiment.arms import Screen
+from transforms._experiment.rows import experiment_rows
+from transforms._settings.settings import Settings
+from transforms._settings.spec import Experiment, Input, Metric
 
 COVARIATES = ("age", "spend", "country", "zip", "member", "plan")
 
@@ -109,12 +111,12 @@ def read(paths, settings, *, shuffle=False, seed=0, position=None, polls=None):
         if isinstance(element, DeadLetter):
             reading.letters.append(element)
             continue
-        rows, kept, letters = _route.experiment_rows(element, reading.experiment, settings.input)
+        rows, kept, letters = experiment_rows(element, reading.experiment, settings.input)
         if not screen.settled:
             screen.settle(rows)
-        sieve = _route.Sieve(rows.num_rows)
+        sieve = Sieve(rows.num_rows)
         codes, covariates = screen.check(rows, sieve)
-        routed = _route.take(element, np.flatnonzero(kept))
+        routed = take(element, np.flatnonzero(kept))
         reading.letters += letters + sieve.letters(routed, None)
         columns = [codes.tolist(), rows["y0"].to_pylist(), *covariates.to_pydict().values()]
         for row, at, good in zip(

@@ -5,13 +5,14 @@ from collections import Counter, defaultdict
 import duckdb
 import pyarrow as pa
 
-from transforms import _values
-from transforms._elements import Chunk, Heartbeat
-from transforms._health import Health
-from transforms._join._partition import Partition, to_partition, to_shards
-from transforms._join._shard import Shard
-from transforms._packets import Packet
-from transforms._spec import Experiment, Input, Metric, Settings
+from transforms._data import columns as col
+from transforms._data.elements import Chunk, Heartbeat
+from transforms._data.packets import Packet
+from transforms._experiment.health import Health
+from transforms._join.partition import Partition, to_partition, to_shards
+from transforms._join.shard import Shard
+from transforms._settings.settings import Settings
+from transforms._settings.spec import Experiment, Input, Metric
 
 START = 1_700_000_000  # when the tests' events begin, in epoch seconds
 TODAY = 1_750_000_000
@@ -51,7 +52,7 @@ class Feed:
         if not isinstance(records, pa.Table):
             names = dict.fromkeys(name for record in records for name in record)
             cells = {name: [record.get(name) for record in records] for name in names}
-            records = pa.table({name: _values.from_python(cells[name]) for name in names})
+            records = pa.table({name: col.from_python(cells[name]) for name in names})
         first = self._read[source]
         self._read[source] += records.num_rows
         positions = pa.array(range(first, self._read[source]), pa.int64())
@@ -78,7 +79,7 @@ class Results:
                 self.letters += packet.header["letters"]
         for name, parts in tables.items():
             order = [("order", "ascending"), ("tie", "ascending")]
-            self.tables[name].append(_values.concat(parts).sort_by(order))
+            self.tables[name].append(col.concat(parts).sort_by(order))
 
     def rows(self, name="checkout"):
         """(unit, seconds from the start, arm, first covariate, outcomes…) in order of release."""

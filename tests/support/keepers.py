@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow as pa
 
 from transforms import Experiment, Input, Metric
-from transforms._analysis import Analysis
-from transforms._elements import Chunk
-from transforms._packets import Packet, letter_packets
-from transforms._route import experiment_rows
+from transforms._data.elements import Chunk
+from transforms._data.packets import Packet, letter_packets
+from transforms._experiment.analysis import Analysis
+from transforms._experiment.rows import experiment_rows
 
 
 def experiment(**changes):

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from pipeline._outbox import Outbox
+from pipeline._local.outbox import Outbox
 
 
 class Driver:

@@ -3,7 +3,7 @@
 import sqlite3
 import time
 
-from transforms._elements import Chunk, DeadLetter, Messages
+from transforms._data.elements import Chunk, DeadLetter, Messages
 
 
 class Reader:

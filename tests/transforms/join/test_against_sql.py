@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 
 from tests.support import join as support
 from tests.support.join import TODAY, Feed, Join, Results, event, exposure, sql_join
-from transforms._elements import Heartbeat
-from transforms._join import ByUnit
-from transforms._join._runs import EventLog, Timeline
-from transforms._spec import Metric
+from transforms._data.elements import Heartbeat
+from transforms._join_steps import ByUnit
+from transforms._settings.spec import Metric
+from transforms._state.runs import EventLog, Timeline
 
 CHECKOUT = support.experiment(
     metrics=(

@@ -4,8 +4,8 @@ import pytest
 
 from tests.support import join as support
 from tests.support.join import START, Join, event, exposure, ticks
-from transforms._join import _partition
-from transforms._spec import Metric
+from transforms._join import partition
+from transforms._settings.spec import Metric
 
 EVERY_TEN = [exposure(second, second) for second in range(0, 1000, 10)]
 
@@ -103,7 +103,7 @@ def test_an_event_name_that_never_occurs_is_reported():
 
 
 def test_the_windows_of_ended_files_close_a_share_at_a_time_with_the_same_result(monkeypatch):
-    monkeypatch.setattr(_partition, "_EXPOSURES_PER_MARK", 4)
+    monkeypatch.setattr(partition, "_EXPOSURES_PER_MARK", 4)
     records = [exposure(unit, unit * 37 % 300 / 10) for unit in range(300)]
     records += [event(unit, 25 + unit % 103) for unit in range(0, 300, 2)]
     join = Join(support.settings(), live=False)

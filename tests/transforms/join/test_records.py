@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 from tests.support import join as support
 from tests.support.join import START, Join, event, exposure
-from transforms import _values
-from transforms._join._times import NEVER, read_times
-from transforms._spec import Metric
+from transforms._data import columns as col
+from transforms._data.times import NEVER, read_times
+from transforms._settings.spec import Metric
 
 MOMENT = 1_700_000_000_250_000
 SPELLINGS = [
@@ -36,7 +36,7 @@ METRICS = (
 
 
 def times_of(cells):
-    return read_times(_values.plain(_values.from_python(cells))).tolist()
+    return read_times(col.plain(col.from_python(cells))).tolist()
 
 
 def finish(records, metrics=METRICS, **fields):

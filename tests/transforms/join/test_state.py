@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tests.support import join as support
 from tests.support.join import Join, event, exposure, sql_join, ticks
-from transforms._spec import Metric
+from transforms._settings.spec import Metric
 
 CHECKOUT = support.experiment()
 SPENT = Metric(name="spent", event="purchase", window=50, aggregate="sum", value="amount")

@@ -1,0 +1,76 @@
+"""Mistakes that are cheaper to find here than in a cluster's logs."""
+
+import os
+import re
+import threading
+from collections.abc import Sequence
+from pathlib import Path
+
+from apache_beam.options import pipeline_options
+from apache_beam.options.pipeline_options import PipelineOptions
+
+from pipeline._cluster.options import Runner, has_secrets
+from pipeline._terminal import say
+from subtle._errors import InputError, RunError
+from transforms._io import is_file, is_stream, open_sink
+from transforms._io.kafka import OPTIONS, NoTopic, Topic, parse_kafka
+
+_WORKER_VARIABLES = re.compile(r"SUBTLE_(KAFKA_\w+|\w+_TOKEN)")
+_TOPIC_SECONDS = 3.0
+
+
+def check_inputs(inputs: Sequence[str], runner: Runner, shuffle: bool) -> bool:
+    """Return whether the inputs are streams."""
+    streams = [url for url in inputs if is_stream(url)]
+    if streams and len(streams) < len(inputs):
+        raise InputError(
+            f"{runner.name} reads files or streams, not both in one job. To backfill, publish the "
+            "old events to a topic and read that."
+        )
+    if streams and shuffle:
+        raise InputError("--shuffle is for files: a stream is read in the order it arrives.")
+    for name in inputs:
+        if name == "-" or (os.path.exists(name) and Path(name).is_fifo()):
+            raise InputError(f"Workers cannot read this command's pipe {name}. Save it as a file.")
+        if name.startswith("pubsub://") and not runner.dataflow:
+            raise InputError(
+                "Among clusters only Dataflow reads Pub/Sub. Use --runner DataflowRunner, leave "
+                "out --runner, or copy the messages to Kafka."
+            )
+    return bool(streams)
+
+
+def check_reach(inputs: Sequence[str], sinks: Sequence[str], options: PipelineOptions) -> None:
+    """Dataflow's workers have neither this machine's disk nor its environment."""
+    local = [name for name in (*inputs, *filter(is_file, sinks)) if "://" not in name]
+    if local:
+        problem = f"Dataflow's workers cannot reach {local[0]}. Use a gs:// path."
+        if not options.view_as(pipeline_options.TestOptions).dry_run:
+            raise InputError(problem)
+        say(f"note: {problem} Only a dry run goes on.")
+    names = sorted(filter(_WORKER_VARIABLES.fullmatch, os.environ))
+    if any(open_sink(url).has_secret for url in sinks if not is_file(url)):
+        names.append("SUBTLE_OUTPUT_URLS")
+    if names and not has_secrets(options):
+        say(
+            f"note: Workers do not get {', '.join(names)} from here. Keep what they need in Secret "
+            "Manager, and name it with --worker_secrets."
+        )
+
+
+def check_topics(inputs: Sequence[str]) -> None:
+    """A cluster would retry a mistyped topic for ever. Only workers need a way to the brokers."""
+    for url in (url for url in inputs if url.startswith("kafka://")):
+        address, impatient = parse_kafka(url, OPTIONS), threading.Event()
+        timer = threading.Timer(_TOPIC_SECONDS, impatient.set)
+        timer.start()
+        try:
+            topic = Topic(address, impatient)
+            topic.survey()
+        except NoTopic:
+            with topic.first_contact(missing="Create it, or correct the name."):
+                raise
+        except (InputError, RunError):
+            say(f"note: Cannot check {address} from here. If no events come, see the job's log.")
+        finally:
+            timer.cancel()

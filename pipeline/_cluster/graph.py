@@ -1,0 +1,104 @@
+"""The whole job: sources, the analysis that every runner shares, and sinks.
+
+A job update finds each step's state by its name, so names depend only on what a step reads or
+writes: never on the order of arguments, on an input's brokers or on the experiments.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import apache_beam as beam
+
+from subtle._errors import InputError
+from transforms._data import Event
+from transforms._graph import Analyse
+from transforms._hold import HoldUntilSaved
+from transforms._io import sink_name
+from transforms._io.kafka import OPTIONS, parse_kafka
+from transforms._io.pubsub import parse_pubsub
+from transforms._read import MergeMarks, ReadFiles, ReadKafka, ReadPubSub, Tick
+from transforms._settings import Settings
+from transforms._write import WriteEvents
+
+
+def stream_job(
+    pipeline: beam.Pipeline,
+    urls: Sequence[str],
+    settings: Settings,
+    outputs: Sequence[str],
+    dead_letters: Sequence[str],
+    *,
+    checkpoints: bool,
+) -> None:
+    """Add the steps of a job that runs until it is stopped."""
+    fields = len(settings.fields())
+    parts, marks, topics = [], [], []
+    for label, url in _source_labels(urls).items():
+        if url.startswith("kafka://"):
+            reader = ReadKafka(url, fields)
+            read = pipeline | label >> reader
+            parts.append(read.elements)
+            marks += read.marks
+            topics.append(reader.topic)
+        else:
+            parts.append(pipeline | label >> ReadPubSub(url, fields))
+    joined = any(experiment.joined for experiment in settings.experiments)
+    if joined and topics:
+        parts.append(marks | "Marks" >> beam.Flatten() | "Heartbeats" >> MergeMarks(topics))
+    elif joined:
+        parts.append(pipeline | "Ticks" >> Tick())
+    found = parts | "Inputs" >> beam.Flatten() | "Analyse" >> Analyse(settings)
+    for name, records, sinks in [
+        ("Events", found.events, outputs),
+        ("DeadLetters", found.dead_letters, dead_letters),
+    ]:
+        if sinks:
+            saved = records | f"Save{name}" >> HoldUntilSaved(for_checkpoint=checkpoints)
+            _write(name, saved, sinks)
+
+
+def file_job(
+    pipeline: beam.Pipeline,
+    paths: Sequence[str],
+    settings: Settings,
+    outputs: Sequence[str],
+    dead_letters: Sequence[str],
+    *,
+    shuffle: bool,
+    warnings: Sequence[Event],
+) -> None:
+    """Add the steps of a job that ends. Its order of rows is fixed, so a retry changes nothing."""
+    elements = pipeline | "ReadFiles" >> ReadFiles(paths, settings, shuffle=shuffle)
+    found = elements | "Analyse" >> Analyse(settings)
+    events = found.events
+    if warnings:
+        surveyed = pipeline | "Warnings" >> beam.Create(warnings).with_output_types(Any)
+        events = (events, surveyed) | "Events" >> beam.Flatten()
+    _write("Events", events, outputs)
+    _write("DeadLetters", found.dead_letters, dead_letters)
+
+
+def _write(name: str, records: Any, sinks: Sequence[str]) -> None:
+    for label, url in {_label(f"Write{name}", sink_name(url)): url for url in sinks}.items():
+        records | label >> WriteEvents(url)
+
+
+def _source_labels(urls: Sequence[str]) -> dict[str, str]:
+    labels: dict[str, str] = {}
+    for url in sorted(set(urls)):
+        if url.startswith("kafka://"):
+            label = _label("ReadKafka", parse_kafka(url, OPTIONS).topic)
+        else:
+            address = parse_pubsub(url)
+            label = _label("ReadPubSub", f"{address.project} {address.name}")
+        if label in labels:
+            raise InputError(
+                f"{labels[label]} and {url} name the same topic. A job's saved offsets go by the "
+                "topic's name, so give it once."
+            )
+        labels[label] = url
+    return labels
+
+
+def _label(kind: str, name: str) -> str:
+    return f"{kind}({name.replace('://', ' ').replace('/', ' ')})"  # a slash would nest steps

@@ -1,0 +1,1 @@
+"""`subtle run` in this process, with its state in a folder."""

@@ -1,0 +1,90 @@
+"""Runs the graph on Beam's in-process runner, one bounded pipeline for each round.
+
+The local runners keep state only in memory, hold a stage's whole input at once, and cannot follow
+an unbounded source. Bounded rounds over a store get around all three with the public API.
+"""
+
+import itertools
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.options.pipeline_options import DirectOptions, PipelineOptions
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+from apache_beam.transforms.environments import EmbeddedPythonEnvironment
+
+from pipeline._local.store import LocalStore
+from pipeline._local.tuning import collect_after
+from subtle._errors import InputError, RunError
+from transforms._data import Event
+from transforms._graph import Analyse
+from transforms._settings import Settings
+
+
+@dataclass
+class Round:
+    """What goes into one pipeline, and what comes out."""
+
+    elements: list[Any]
+    events: list[Event] = field(default_factory=list)
+    dead_letters: list[Event] = field(default_factory=list)
+    counters: dict[str, int] = field(default_factory=dict)
+
+
+# Elements are handed over in memory: `Create` would pickle them into the graph.
+_running: dict[str, Round] = {}
+
+
+class RoundRunner:
+    """Builds the graph once and runs it as often as there are rounds."""
+
+    def __init__(self, settings: Settings, store: LocalStore, beam_arguments: list[str]) -> None:
+        self._name = name = store.identity
+        self._numbers = itertools.count(1)
+        self._options = PipelineOptions(beam_arguments, runner="FnApiRunner")
+        direct = self._options.view_as(DirectOptions)
+        if direct.direct_running_mode != "in_memory" or direct.direct_num_workers != 1:
+            raise InputError(
+                "A local run keeps its state in one process. Leave out --direct_running_mode and "
+                "--direct_num_workers, or use a cluster runner."
+            )
+        graph = beam.Pipeline(FnApiRunner(), self._options)
+        elements = graph | "Start" >> beam.Impulse() | "Read" >> beam.FlatMap(_read, name)
+        outputs = elements | "Analyse" >> Analyse(settings, store)
+        outputs.events | "KeepEvents" >> beam.FlatMap(_keep, name, "events")
+        outputs.dead_letters | "KeepDeadLetters" >> beam.FlatMap(_keep, name, "dead_letters")
+        self._graph = graph.to_runner_api(default_environment=EmbeddedPythonEnvironment.default())
+
+    def run(self, elements: list[Any]) -> Round:
+        this = self._run(elements)
+        collect_after(next(self._numbers))
+        return this
+
+    def _run(self, elements: list[Any]) -> Round:
+        _running[self._name] = this = Round(elements)
+        graph = type(self._graph)()
+        graph.CopyFrom(self._graph)  # The runner rewrites the graph that it is given.
+        try:
+            result = FnApiRunner().run_via_runner_api(graph, self._options)
+        except (InputError, RunError) as error:
+            raise type(error)(re.sub(r" \[while running '.*'\]$", "", str(error))) from None
+        finally:
+            del _running[self._name]
+        for counter in result.metrics().query()["counters"]:
+            name = counter.key.metric.name
+            this.counters[name] = this.counters.get(name, 0) + counter.committed
+        return this
+
+
+def _read(_: bytes, name: str) -> Iterator[Any]:
+    # Let go of each element once it is encoded for the shuffle.
+    elements = _running[name].elements
+    elements.reverse()
+    while elements:
+        yield elements.pop()
+
+
+def _keep(output: Event, name: str, kind: str) -> None:
+    getattr(_running[name], kind).append(output)

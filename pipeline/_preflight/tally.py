@@ -1,0 +1,229 @@
+"""One pass over files that counts what the settings need to know, and keeps a bounded sample."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from transforms._data import Chunk, DeadLetter, col, shown, take
+from transforms._experiment import by_experiment
+from transforms._io.files import Block, Reader, missing_column
+from transforms._settings import Experiment, Settings, arm_key
+
+MISSING, BINARY, WHOLE, FRACTION, CODE, TEXT = range(6)
+_MAX_NAMES = 2000
+_TOTALS = ("total", "totals", "grand total", "sum")
+_SAMPLE_CELLS = 3_000_000
+
+
+def classify(column: pa.Array, *, truth: bool = False) -> np.ndarray:
+    """Sort cells into the classes above. A CODE is a whole number with a leading zero."""
+    if column.type != pa.string():
+        return _classes(*col.numbers(column, truth=truth))
+    encoded = column.dictionary_encode()
+    words = pc.utf8_trim_whitespace(encoded.dictionary)
+    try:
+        values = words.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        classes = _classes(values, np.isinf(values))
+    except pa.ArrowInvalid:
+        classes = _classes(*col.numbers(words, truth=truth))
+    zero_first = pc.and_(pc.starts_with(words, "0"), pc.ascii_is_decimal(words))
+    padded = pc.and_(zero_first, pc.greater(pc.binary_length(words), 1))
+    classes[padded.to_numpy(zero_copy_only=False)] = CODE
+    return np.append(classes, MISSING)[encoded.indices.fill_null(len(words)).to_numpy()]
+
+
+def _classes(values: np.ndarray, bad: np.ndarray) -> np.ndarray:
+    tests = [bad, np.isnan(values), (values == 0) | (values == 1), values == np.trunc(values)]
+    return np.select(tests, [TEXT, MISSING, BINARY, WHOLE], FRACTION)
+
+
+@dataclass
+class Example:
+    """A cell, and where it is."""
+
+    text: str
+    source: str
+    position: int  # 0 in a sample, whose lines have no numbers
+
+    def __str__(self) -> str:
+        place = f" on line {self.position:,} of" if self.position else " in"
+        return f"{self.text}{place} {self.source}"
+
+
+class Cells:
+    """How many of a column's cells are of each class."""
+
+    def __init__(self) -> None:
+        self.counts = np.zeros(TEXT + 1, dtype=np.int64)
+        self.first: dict[int, Example] = {}
+        self.numbers_before_text = 0
+
+    @property
+    def numbers(self) -> int:
+        return int(self.counts[BINARY:TEXT].sum())
+
+    def add(self, classes: np.ndarray, chunk: Chunk, name: str, rows: np.ndarray) -> None:
+        counts = np.bincount(classes, minlength=TEXT + 1)
+        for kind in range(WHOLE, TEXT + 1):
+            if counts[kind] and kind not in self.first:
+                index = int(np.argmax(classes == kind))
+                row = int(rows[index])
+                text = shown(col.column(chunk.table.slice(row, 1), name), 0)
+                self.first[kind] = Example(text, chunk.source, chunk.positions[row].as_py())
+                if kind == TEXT:
+                    self.numbers_before_text = self.numbers + int((classes[:index] > MISSING).sum())
+        self.counts += counts
+
+
+class Sample:
+    """The first rows, and a uniform sample of all rows, both in their order."""
+
+    def __init__(self, size: int) -> None:
+        self._size = size
+        self._random = np.random.default_rng(0)
+        self._share = 1.0
+        self._first: list[pa.Table] = []
+        self._spread: list[pa.Table] = []
+        self._seen = self._kept = 0
+
+    def add(self, table: pa.Table, rows: np.ndarray) -> None:
+        if self._seen < self._size:
+            self._first.append(table.take(rows[: self._size - self._seen]))
+        self._seen += len(rows)
+        self._spread.append(table.take(rows[self._random.random(len(rows)) < self._share]))
+        self._kept += self._spread[-1].num_rows
+        while self._kept > 2 * self._size:
+            half = self.spread.filter(self._random.random(self._kept) < 0.5)
+            self._spread, self._kept, self._share = [half], half.num_rows, self._share / 2
+
+    @property
+    def first(self) -> pa.Table:
+        self._first = [col.concat(self._first)]
+        return self._first[0]
+
+    @property
+    def spread(self) -> pa.Table:
+        self._spread = [col.concat(self._spread)]
+        return self._spread[0]
+
+
+class Tally:
+    """What the rows of one experiment have shown."""
+
+    def __init__(self, experiment: Experiment, settings: Settings) -> None:
+        self.experiment = experiment
+        self.rows = 0
+        self.arms: Counter[str] = Counter()
+        self.chances: dict[str, tuple[float, float]] = {}  # least and greatest, by arm key
+        self.outcomes = [metric.outcome for metric in experiment.metrics if metric.outcome]
+        self.cells = {name: Cells() for name in (*self.outcomes, *experiment.covariates)}
+        logged = experiment.propensity
+        fields = [settings.input.unit, experiment.arm, *self.cells]
+        fields += logged.values() if isinstance(logged, dict) else [logged]
+        self.fields = list(dict.fromkeys(filter(None, fields)))
+        budget = _SAMPLE_CELLS // len(self.fields) // len(settings.experiments)
+        self.sample = Sample(min(max(budget, 1000), 50_000))
+
+    def add(self, view: "_View", rows: np.ndarray) -> None:
+        self.rows += len(rows)
+        codes, names = col.folded(view.table[self.experiment.arm].chunk(0).take(rows))
+        _count(self.arms, codes, names)
+        # A row of totals or of units has no arm, and says nothing about the columns.
+        has_arm = np.array([*(name.casefold() not in _TOTALS for name in names), False])[codes]
+        rows, codes = rows[has_arm], codes[has_arm]
+        self.sample.add(view.table.select(self.fields), rows)
+        for name, cells in self.cells.items():
+            cells.add(view.classes(name, name in self.outcomes)[rows], view.chunk, name, rows)
+        if isinstance(logged := self.experiment.propensity, str) and len(names) <= _MAX_NAMES:
+            chance = col.numbers(view.table[logged].chunk(0).take(rows))[0]
+            for code, name in enumerate(names):
+                if len(own := chance[(codes == code) & (chance > 0) & (chance < 1)]):
+                    low, high = self.chances.get(key := arm_key(name), (1.0, 0.0))
+                    self.chances[key] = (min(low, float(own.min())), max(high, float(own.max())))
+
+
+class _View:
+    """A chunk's columns in plain types, each classified at most once."""
+
+    def __init__(self, chunk: Chunk, fields: list[str]) -> None:
+        self.chunk = chunk
+        self.table = pa.table({name: col.column(chunk.table, name) for name in fields})
+        self._classes: dict[tuple[str, bool], np.ndarray] = {}
+
+    def classes(self, name: str, truth: bool) -> np.ndarray:
+        if (name, truth) not in self._classes:
+            self._classes[name, truth] = classify(self.table[name].chunk(0), truth=truth)
+        return self._classes[name, truth]
+
+
+class Survey:
+    """What all the files have shown."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.raw = any(experiment.joined for experiment in settings.experiments)
+        self.tallies = {each.name: Tally(each, settings) for each in settings.experiments}
+        self.rows = 0
+        self.first_letter: DeadLetter | None = None
+        self.filled: set[str] = set()  # fields that some row has
+        self.experiments: Counter[str] = Counter()
+        self.events: Counter[str] = Counter()
+        self.times: dict[str, Chunk] = {}  # the first few of each file
+
+    def read(self, reader: Reader, blocks: Iterable[Block]) -> None:
+        """Count a file's blocks, and refuse it as soon as it shows that it lacks a column."""
+        for block in blocks:
+            self.first_letter = self.first_letter or next(iter(block.letters), None)
+            if block.chunk:
+                self._add(reader, block.chunk)
+
+    def _add(self, reader: Reader, chunk: Chunk) -> None:
+        shared, view = self.settings.input, _View(chunk, self.settings.fields())
+        self.rows += view.table.num_rows
+        columns = zip(view.table.column_names, view.table.columns, strict=True)
+        self.filled.update(name for name, column in columns if column.null_count < len(column))
+        rows = self._exposures(reader, view) if self.raw else np.arange(view.table.num_rows)
+        if len(rows):
+            _need(reader, [shared.experiment])
+        for name, own in by_experiment(take(chunk, rows), self.settings):
+            if name is not None and (
+                name in self.experiments or len(self.experiments) < _MAX_NAMES
+            ):
+                self.experiments[name] += len(own)
+            if name in self.tallies and len(own):
+                _need(reader, self.tallies[name].fields)
+                self.tallies[name].add(view, rows[own])
+
+    def _exposures(self, reader: Reader, view: _View) -> np.ndarray:
+        """Count the kinds of event, and return the rows that exposures or finished rows are in."""
+        shared, experiments = self.settings.input, self.settings.experiments
+        all_joined = all(experiment.joined for experiment in experiments)
+        if all_joined or shared.event in reader.found:
+            _need(reader, [shared.event, shared.unit, shared.time])
+        codes, names = col.folded(view.table[shared.event].chunk(0))
+        names = [name.casefold() for name in names]
+        _count(self.events, codes, names)
+        for metric in (metric for experiment in experiments for metric in experiment.metrics):
+            if metric.event is not None and metric.event.casefold() in names:
+                _need(reader, [metric.value])
+        self.times.setdefault(reader.name, take(view.chunk, np.arange(len(codes))[:200]))
+        exposure = [name == shared.exposure.casefold() for name in names]
+        return np.flatnonzero(np.array([*exposure, not all_joined])[codes])
+
+
+def _need(reader: Reader, fields: Iterable[str | None]) -> None:
+    for field in fields if reader.has_header else ():
+        if field is not None and field not in reader.found:
+            raise missing_column(field, reader.columns, reader.name)
+
+
+def _count(counter: Counter[str], codes: np.ndarray, names: list[str]) -> None:
+    """Count names, but only so many: a column of ids may have been given by mistake."""
+    counts = np.bincount(codes + 1, minlength=len(names) + 1)[1:]
+    for code in np.argsort(-counts, kind="stable")[:_MAX_NAMES]:
+        if names[code] in counter or len(counter) < _MAX_NAMES or counts[code] > 20:
+            counter[names[code]] += int(counts[code])

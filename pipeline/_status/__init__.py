@@ -1,0 +1,1 @@
+"""Where the tests stand, for every audience: the terminal, the report and Prometheus."""

@@ -1,0 +1,1 @@
+"""The estimates of μ and θ, each fitted on earlier rows only."""

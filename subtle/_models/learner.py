@@ -1,0 +1,102 @@
+"""Any scikit-learn regressor in place of the built-in forests."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from subtle._models.effect import Prediction
+from subtle._models.rows import Rows
+from subtle._options import Options
+
+_FOLDS = 5
+_MAX_INDICATORS = 32
+
+
+@dataclass(frozen=True)
+class _Design:
+    """Dense, finite features: indicators for common levels, and medians for missing numbers."""
+
+    levels: list[np.ndarray | None]
+    medians: dict[int, float]
+    with_gaps: set[int]
+
+    @classmethod
+    def fit(cls, values: np.ndarray, categorical: np.ndarray) -> "_Design":
+        design = cls([], {}, set())
+        for index, column in enumerate(values):
+            known = column[~np.isnan(column)]
+            if categorical[index] or not len(known):
+                codes, counts = np.unique(known, return_counts=True)
+                design.levels.append(codes[np.argsort(-counts, kind="stable")[:_MAX_INDICATORS]])
+                continue
+            design.levels.append(None)
+            design.medians[index] = float(np.median(known))
+            if len(known) < len(column):
+                design.with_gaps.add(index)
+        return design
+
+    def features(self, values: np.ndarray) -> np.ndarray:
+        columns: list[np.ndarray] = []
+        for index, (column, levels) in enumerate(zip(values, self.levels, strict=True)):
+            if levels is not None:
+                columns += [column == level for level in levels]
+                continue
+            columns.append(np.where(np.isnan(column), self.medians[index], column))
+            if index in self.with_gaps:
+                columns.append(np.isnan(column))
+        return np.column_stack(columns or [np.zeros(values.shape[1])]).astype(np.float64)
+
+
+@dataclass(frozen=True)
+class LearnerModel:
+    design: _Design
+    arms: list[Any]  # control, treatment
+
+    def predict(self, values: np.ndarray) -> Prediction:
+        features = self.design.features(values)
+        return _difference(*(np.ravel(arm.predict(features)) for arm in self.arms))
+
+    def observe(self, rows: Rows, prediction: Prediction) -> None:
+        """A learner knows the training sample and nothing else."""
+
+
+def fit_learners(
+    rows: Rows, categorical: np.ndarray, options: Options
+) -> tuple[LearnerModel, Prediction]:
+    """Fit a copy of the learner to each arm. Also return the prediction for `rows`."""
+    design = _Design.fit(rows.values, categorical)
+    features = design.features(rows.values)
+    arms, means = [], []
+    for members in (np.flatnonzero(~rows.treated), np.flatnonzero(rows.treated)):
+        arms.append(_fit(features, rows.outcome, members, options))
+        means.append(np.array(arms[-1].predict(features), float).ravel())
+        if options.out_of_bag and hasattr(arms[-1], "oob_prediction_"):
+            means[-1][members] = arms[-1].oob_prediction_
+        elif options.out_of_bag:
+            for fold in range(min(_FOLDS, len(members))):
+                held_out = members[fold::_FOLDS]
+                learner = _fit(features, rows.outcome, np.setdiff1d(members, held_out), options)
+                means[-1][held_out] = np.ravel(learner.predict(features[held_out]))
+    return LearnerModel(design, arms), _difference(*means)
+
+
+def _fit(features: np.ndarray, outcome: np.ndarray, members: np.ndarray, options: Options) -> Any:
+    from sklearn.base import clone
+    from sklearn.dummy import DummyRegressor
+
+    if len(members) < 2:
+        return DummyRegressor().fit(features, outcome)
+    learner = clone(options.learner)
+    unseeded = [
+        name
+        for name, value in learner.get_params().items()
+        if name.endswith("random_state") and value is None
+    ]
+    learner.set_params(**dict.fromkeys(unseeded, options.seed % 2**32))
+    return learner.fit(features[members], outcome[members])
+
+
+def _difference(control: np.ndarray, treatment: np.ndarray) -> Prediction:
+    effect = treatment - control
+    return Prediction(control, effect, (effect,) * 3)

@@ -1,0 +1,117 @@
+"""A test's state as named cells, so that saving it costs only what has changed.
+
+"test" changes with every row, "forests" at a fit, "covariates" with a new level, and "sample.0",
+"sample.1", … grow at the end between fits. A decided test keeps "test" alone.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from subtle import _stored
+from subtle._errors import InputError, StateError
+from subtle._models.covariates import Encoder
+from subtle._models.effect import ForestModel, Model
+from subtle._models.rows import Rows
+from subtle._options import checked_options
+from subtle._result import Result
+from subtle._rules.rule import Rule
+from subtle._sample_ratio import SampleRatioCheck
+from subtle._sequential import Engine
+
+
+def all_cells(engine: Engine) -> dict[str, bytes]:
+    cells = {"test": _test_cell(engine), **engine.sample.cells()}
+    if not engine.decided:
+        cells["covariates"] = engine.encoder.to_bytes()
+    if isinstance(engine.model, ForestModel):
+        cells["forests"] = engine.model.to_bytes()
+    return cells
+
+
+class Saved:
+    """Remembers what was last saved."""
+
+    def __init__(
+        self, cells: Mapping[str, bytes] | None = None, model: Model | None = None
+    ) -> None:
+        self._test = (cells or {}).get("test")
+        self._has_covariates = "covariates" in (cells or {})
+        self._model = model
+
+    def changed_cells(self, engine: Engine) -> dict[str, bytes | None]:
+        test = _test_cell(engine)
+        changed = engine.sample.changed_cells()
+        if test != self._test:
+            changed["test"] = self._test = test
+        if engine.decided:
+            if self._has_covariates:
+                changed["covariates"] = None
+        elif engine.encoder.changed or not self._has_covariates:
+            changed["covariates"] = engine.encoder.to_bytes()
+        self._has_covariates, engine.encoder.changed = not engine.decided, False
+        if engine.model is not self._model:
+            model = self._model = engine.model
+            changed["forests"] = model.to_bytes() if isinstance(model, ForestModel) else None
+        return changed
+
+
+def _test_cell(engine: Engine) -> bytes:
+    if engine.options.learner is not None:
+        raise InputError(
+            "A test with a learner lives in memory only, because state holds no pickles. "
+            "Leave learner out to store it."
+        )
+    rule, check = engine.result.rule, engine.allocation.check
+    header = {
+        "options": vars(engine.options),
+        "result": {**vars(engine.result), "rule": rule.to_dict() if rule else None},
+        "statistic": engine.statistic.numbers,
+    }
+    arrays = {"totals": engine.statistic.totals}
+    if not engine.decided:
+        header["progress"] = {
+            "treated": engine.allocation.treated,
+            "next_fit": engine.next_fit,
+            "sample_cells": engine.sample.cell_count,
+            "sample_rate": engine.sample.rate,
+        }
+        arrays |= vars(engine.pending)
+        if check is not None:
+            arrays["allocation"] = np.frombuffer(check.to_bytes(), np.uint8)
+        if isinstance(engine.model, ForestModel):
+            arrays["sums"] = engine.model.sums
+    return _stored.pack("subgroup test", header, arrays)
+
+
+def load_cells(cells: Mapping[str, bytes]) -> Engine:
+    try:
+        return _load(cells)
+    except KeyError as error:
+        raise StateError(
+            f"The stored subgroup test lacks its part {error}. "
+            "Restore it from a backup, or start with fresh state."
+        ) from None
+
+
+def _load(cells: Mapping[str, bytes]) -> Engine:
+    header, arrays = _stored.unpack("subgroup test", cells["test"])
+    progress, result = header.get("progress"), Result(**header["result"])
+    encoder = Encoder.from_bytes(cells["covariates"]) if progress else Encoder()
+    engine = Engine(checked_options(**header["options"]), encoder)
+    rule = header["result"]["rule"]
+    engine.result = replace(result, rule=Rule.from_dict(rule) if rule else None)
+    engine.statistic.totals, engine.statistic.numbers = arrays.pop("totals"), header["statistic"]
+    if progress:
+        engine.allocation.rows, engine.allocation.treated = result.n, progress["treated"]
+        engine.next_fit = progress["next_fit"]
+        engine.sample.load(cells, progress["sample_cells"], progress["sample_rate"])
+        if "allocation" in arrays:
+            engine.allocation.check = SampleRatioCheck.from_bytes(
+                arrays.pop("allocation").tobytes()
+            )
+        if "sums" in arrays:
+            engine.model = ForestModel.from_bytes(cells["forests"], arrays.pop("sums"))
+        engine.pending = Rows(**arrays)
+    return engine

@@ -1,0 +1,108 @@
+import contextlib
+import pickle
+import sqlite3
+
+import pytest
+
+from pipeline._local.store import LocalStore
+from subtle._errors import InputError, RunError, StateError
+from subtle._stored import FORMAT_VERSION
+
+VALUE = b"a forest " * 5000
+
+
+def opened(folder):
+    return contextlib.closing(LocalStore(folder, durable=True))
+
+
+@pytest.fixture
+def folder(tmp_path):
+    with opened(tmp_path) as store:
+        store.cells("test", "checkout")["forests"] = VALUE
+        store.remember("positions", {"topic": 1})
+        with store.transaction():
+            pass
+    return tmp_path
+
+
+def test_a_round_is_saved_whole_or_not_at_all(folder):
+    with opened(folder) as store:
+        cells = store.cells("test", "checkout")
+        del cells["forests"]
+        cells["head"] = b"new"
+        store.remember("positions", {"topic": 2})
+        assert dict(store.cells("test", "checkout")) == {"head": b"new"}
+        with pytest.raises(ZeroDivisionError), store.transaction() as connection:
+            connection.execute("CREATE TABLE output (line)")
+            raise ZeroDivisionError
+    with opened(folder) as store:
+        assert dict(store.cells("test", "checkout")) == {"forests": VALUE}
+        assert store.recall("positions") == {"topic": 1}
+        store.connection.execute("CREATE TABLE output (line)")
+
+
+def test_a_full_database_is_a_failure_at_run_time_that_spares_the_state(folder):
+    with opened(folder) as store:
+        store.connection.execute("PRAGMA max_page_count = 1")
+        store.cells("test", "checkout")["forests"] = VALUE * 100
+        with pytest.raises(RunError, match="full"), store.transaction():
+            pass
+    with opened(folder) as store:
+        assert store.cells("test", "checkout")["forests"] == VALUE
+
+
+def test_rewriting_a_cell_does_not_grow_the_folder(folder):
+    def size_after(rounds):
+        with opened(folder) as store:
+            for _ in range(rounds):
+                store.cells("test", "checkout")["forests"] = VALUE
+                with store.transaction():
+                    pass
+        return sum(path.stat().st_size for path in folder.iterdir())
+
+    assert size_after(2) == size_after(100)
+
+
+def test_only_one_store_has_the_folder_and_a_pickled_copy_is_that_one(folder):
+    with opened(folder) as store:
+        assert pickle.loads(pickle.dumps(store)) is store
+        with pytest.raises(StateError, match="Another process"):
+            opened(folder)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: b"",
+        lambda data: data[: len(data) // 2],
+        lambda data: b"garbage" + data[7:],
+        lambda data: data.replace(b"a forest", b"a Forest", 1),
+        lambda data: data.replace(b'{"topic": 1}', b'{"topic": 9}'),
+        None,
+    ],
+    ids=["emptied", "cut short", "header", "one bit of a cell", "position", "deleted"],
+)
+def test_damaged_state_is_refused(folder, damage):
+    path = folder / "state.sqlite"
+    if damage:
+        path.write_bytes(damage(path.read_bytes()))
+    else:
+        path.unlink()
+    with pytest.raises(StateError, match="damaged"):
+        opened(folder)
+
+
+@pytest.mark.parametrize("where", ["marker", "database"])
+def test_state_from_a_newer_format_is_refused(folder, where):
+    if where == "marker":
+        (folder / "format").write_text(str(FORMAT_VERSION + 1))
+    else:
+        with contextlib.closing(sqlite3.connect(folder / "state.sqlite")) as connection:
+            connection.execute(f"PRAGMA user_version = {FORMAT_VERSION + 1}")
+    with pytest.raises(StateError, match="newer than this release"):
+        opened(folder)
+
+
+def test_a_file_is_not_a_state_folder(folder):
+    with pytest.raises(InputError, match="writable folder"):
+        opened(folder / "format")

@@ -1,0 +1,77 @@
+import contextlib
+from datetime import datetime, timedelta
+
+import pytest
+
+from tests.support.events import RULE, event
+from tests.support.receiver import Receiver
+from transforms._io.schemes import open_sink
+from transforms._io.sink import Record
+
+
+@pytest.fixture
+def server():
+    with Receiver() as receiver:
+        yield receiver
+
+
+@pytest.fixture
+def sink(server):
+    with contextlib.closing(open_sink(f"alertmanager+{server.url}/prefix/")) as opened:
+        yield opened
+
+
+def test_a_rejection_fires_for_thirty_days(server, sink):
+    sink.send([Record.of(event())])
+    assert server.requests[0].path == "/prefix/api/v2/alerts"
+    ((alert,),) = server.accepted
+    start, end = (datetime.fromisoformat(alert[name]) for name in ("startsAt", "endsAt"))
+    assert end - start == timedelta(days=30)
+    assert alert["annotations"]["sql"] == RULE["sql"]
+    assert alert["labels"] == {
+        "alertname": "SubtleRejected",
+        "severity": "info",
+        "type": "rejected",
+        "experiment": "checkout",
+        "metric": "converted",
+        "treatment": "B",
+        "direction": "benefit",
+    }
+
+
+@pytest.mark.parametrize(
+    ("item", "severity", "words"),
+    [
+        (event(direction="harm"), "warning", "B harms converted"),
+        (event("inconclusive", direction="harm"), "info", "does not prove"),
+        (event("rule_checked"), "info", "fresh rows confirm"),
+        (event("rule_checked", confirmed=False), "warning", "fresh rows contradict"),
+        (event("warning"), "warning", "could not be used"),
+    ],
+)
+def test_severity_and_summary(server, sink, item, severity, words):
+    sink.send([Record.of(item)])
+    ((alert,),) = server.accepted
+    assert alert["labels"]["severity"] == severity
+    assert words in alert["annotations"]["summary"]
+
+
+def test_a_growing_count_is_one_alert_and_the_largest_wins(sink):
+    for count in (1, 30, 20):
+        sink.send([Record.of(event("warning", count=count))])
+    assert [alert["annotations"]["count"] for alert in sink.memory()] == ["30"]
+
+
+def test_only_standing_alerts_are_repeated_and_not_too_often(server, sink):
+    sink.send([Record.of(event(experiment=name)) for name in ("old", "new")])
+    old, new = sink.memory()
+    sink.open([old | {"endsAt": "2001-01-01T00:00:00Z"}, new])
+    sink.maintain()
+    sink.maintain()
+    assert server.accepted[1:] == [[new]]
+
+
+def test_a_refused_alert_does_not_stand(server, sink):
+    server.answer = lambda _: 400
+    assert list(sink.send([Record.of(event())])) == [event()["id"]]
+    assert sink.memory() == []

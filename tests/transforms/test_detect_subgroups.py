@@ -1,0 +1,69 @@
+import json
+
+import apache_beam as beam
+import pytest
+from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.testing.test_stream import TestStream as Stream
+from apache_beam.transforms.window import TimestampedValue
+
+from tests.support.keepers import analyse, chunks, experiment, of, shop_rows
+from tests.support.runs import read_lines
+from transforms import DetectSubgroups, Settings, _stateful
+
+ROWS = shop_rows(2500)
+SETTINGS = Settings(experiments=(experiment(),))
+
+
+def append(output, path):
+    with open(path, "a") as file:
+        file.write(json.dumps(output) + "\n")
+
+
+def detect(source, folder, runner="FnApiRunner", **options):
+    with beam.Pipeline(runner, PipelineOptions([], **options)) as pipeline:
+        found = pipeline | source | DetectSubgroups(SETTINGS)
+        found.events | "Events" >> beam.Map(append, str(folder / "events"))
+        found.dead_letters | "Letters" >> beam.Map(append, str(folder / "letters"))
+    return read_lines(folder / "events"), read_lines(folder / "letters")
+
+
+def test_numbered_tables_dicts_and_json_give_the_events_of_their_order(tmp_path):
+    records = ROWS.to_pylist()
+    elements = [
+        (0, ROWS.slice(0, 100)),
+        *((row, records[row]) for row in range(100, 200)),
+        *((row, json.dumps(records[row])) for row in range(200, 300)),
+        (300, ROWS.slice(300).to_batches()[0]),
+        (301, b"{oops"),
+    ]
+    events, letters = detect(beam.Create(elements[::-1]), tmp_path)
+    assert [event for event in events if "n" in event] == analyse(chunks(ROWS), experiment())
+    assert [(letter["position"], letter["reason"]) for letter in letters] == [(301, "not_json")]
+
+
+def test_plain_dicts_are_all_used(tmp_path):
+    events, letters = detect(beam.Create(ROWS.to_pylist()), tmp_path)
+    (rejected,) = of("rejected", events)
+    assert rejected["n"] + events[-1]["fresh_rows"] == ROWS.num_rows and not letters
+
+
+@pytest.mark.parametrize("cached", [True, False])
+def test_beam_state_carries_a_stream_from_round_to_round(tmp_path, monkeypatch, cached):
+    if not cached:
+        monkeypatch.setattr(_stateful._cache, "take", lambda version: None)
+    stream = Stream()
+    for second, start in enumerate(range(0, 2500, 500), start=1):
+        halves = [(at, ROWS.slice(at, 250)) for at in (start + 250, start)]
+        stream.add_elements([TimestampedValue(half, second - 0.5) for half in halves])
+        stream.advance_watermark_to(second + 0.1)
+    stream.advance_watermark_to_infinity()
+    events, _ = detect(stream, tmp_path, "BundleBasedDirectRunner", streaming=True)
+    assert events == analyse(chunks(ROWS), experiment(), final=False)
+
+
+def test_a_retried_bundle_counts_nothing_twice(tmp_path):
+    elements = [(chunk.sequence, chunk.table) for chunk in chunks(ROWS, [700])]
+    events, _ = detect(beam.Create(elements), tmp_path, direct_runner_bundle_repeat=1)
+    once = {event["id"]: event for event in events}
+    assert len(events) > len(once)
+    assert list(once.values()) == analyse(chunks(ROWS), experiment())

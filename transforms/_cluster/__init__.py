@@ -1,1 +1,0 @@
-"""Sources and safeguards for runners that keep their own checkpoints, such as Flink."""

@@ -1,0 +1,15 @@
+"""What flows between steps, and how its values are read."""
+
+from typing import TYPE_CHECKING
+
+from subtle._lazy import exports
+
+if TYPE_CHECKING:
+    from transforms._data import columns as col
+    from transforms._data.elements import Chunk, DeadLetter, Heartbeat
+    from transforms._data.kinds import VOTERS, vote
+    from transforms._data.output import NO_EXPERIMENT, SCHEMA_VERSION, Event, is_alert, warning
+    from transforms._data.sieve import shown, take
+    from transforms._data.times import NEVER, read_times
+else:
+    __getattr__ = exports(__name__)

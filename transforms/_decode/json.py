@@ -1,0 +1,209 @@
+"""JSON messages and lines to Arrow chunks, where a bad record costs only itself.
+
+pyarrow parses a block at once when the block is plainly regular. Any other block is parsed one
+record at a time. Both ways give the same cells.
+"""
+
+import json
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import orjson
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.json
+
+from transforms._data import columns as col
+from transforms._data.elements import Chunk, DeadLetter, Messages
+from transforms._decode.records import MAX_DEPTH, BadRecord, from_records, raw_record
+
+MAX_MESSAGE_BYTES = 1 << 20
+_ARROW_TYPES = {bool: pa.bool_(), str: pa.string(), int: pa.float64(), float: pa.float64()}
+_TYPE_SAMPLE = 200
+# The type that each field last had. Only a guess: a wrong one sends a block the slow way.
+_guesses: dict[str, pa.DataType] = {}
+
+Parsed = tuple[Chunk, list[DeadLetter]]
+
+
+def parse_messages(messages: Messages, fields: Sequence[str]) -> Parsed:
+    """Parse one JSON object from each message."""
+    payloads = messages.payloads
+    positions = np.asarray(messages.positions, dtype=np.int64)
+    table = _parse_block(b"\n".join(payloads) + b"\n", fields, len(payloads))
+    letters: list[DeadLetter] = []
+    if table is None:
+        table, positions, letters = _parse_each(payloads, positions, fields, messages.source)
+    chunk = Chunk(
+        source=messages.source,
+        table=table,
+        positions=pa.array(positions),
+        sequence=messages.sequence,
+    )
+    return chunk, letters
+
+
+def parse_lines(block: bytes, fields: Sequence[str], *, source: str, first_line: int) -> Parsed:
+    """Parse whole lines of UTF-8 JSON Lines. Blank lines are skipped."""
+    table = _parse_block(block if block.endswith(b"\n") else block + b"\n", fields, None)
+    if table is not None:
+        positions = pa.array(np.arange(first_line, first_line + table.num_rows))
+        return Chunk(source=source, table=table, positions=positions), []
+    lines = {at: line for at, line in enumerate(block.split(b"\n"), first_line) if line.strip()}
+    messages = Messages(source=source, payloads=list(lines.values()), positions=list(lines))
+    return parse_messages(messages, fields)
+
+
+def _parse_block(block: bytes, fields: Sequence[str], expected: int | None) -> pa.Table | None:
+    lines = _count_regular_lines(block)
+    if lines is None or expected not in (None, lines):
+        return None
+    if not all(name in _guesses for name in fields):
+        sample = block[:MAX_MESSAGE_BYTES].split(b"\n", _TYPE_SAMPLE)[:-1]
+        _parse_each(sample, np.arange(len(sample)), fields, "")
+    try:
+        parsed = pyarrow.json.read_json(
+            pa.BufferReader(block),
+            pyarrow.json.ReadOptions(use_threads=False, block_size=len(block) + 1),
+            pyarrow.json.ParseOptions(_schema(fields), unexpected_field_behavior="ignore"),
+        )
+        parsed.validate(full=True)
+    except (pa.ArrowException, BadRecord):
+        return None
+    if parsed.num_rows != lines:
+        return None
+    columns = {name: _field(parsed, name) for name in fields}
+    return pa.table(columns) if all(map(_exact, columns.values())) else None
+
+
+def _count_regular_lines(block: bytes) -> int | None:
+    """Count the lines if each is UTF-8, within the limits and has braces at both ends."""
+    if not block.isascii():
+        try:
+            block.decode()
+        except UnicodeDecodeError:
+            return None
+    data = np.frombuffer(block, np.uint8)
+    ends = np.flatnonzero(data == ord("\n"))
+    starts = np.concatenate(([0], ends[:-1] + 1))
+    last = ends - 1 - (data[ends - 1] == ord("\r"))
+    if (ends - starts).max() > MAX_MESSAGE_BYTES or (ends - starts).min() < 2:
+        return None
+    if (data[starts] != ord("{")).any() or (data[last] != ord("}")).any():
+        return None
+    # Setting one bit turns "[" into "{". No line nests deeper than it has opening brackets.
+    opens = (data | 0x20) == ord("{")
+    if np.count_nonzero(opens) - len(ends) < MAX_DEPTH:
+        return len(ends)
+    opened = np.searchsorted(np.flatnonzero(opens), ends)
+    return len(ends) if np.diff(opened, prepend=0).max() <= MAX_DEPTH else None
+
+
+def _schema(fields: Sequence[str]) -> pa.Schema:
+    """A dotted name may be a key of its own or a path, so the schema offers both."""
+    tree: dict[str, Any] = {name: _guesses[name] for name in fields}
+    for name in (name for name in fields if "." in name):
+        *parents, leaf = name.split(".")
+        node = tree
+        for parent in parents:
+            node = node.setdefault(parent, {})
+            if not isinstance(node, dict):
+                raise BadRecord("wrong_type", f"{parent!r} is read both as a value and a parent")
+        node[leaf] = _guesses[name]
+
+    def members(node: dict[str, Any]) -> list[tuple[str, pa.DataType]]:
+        return [(k, pa.struct(members(v)) if isinstance(v, dict) else v) for k, v in node.items()]
+
+    return pa.schema(members(tree))
+
+
+def _field(parsed: pa.Table, name: str) -> pa.ChunkedArray:
+    own = parsed.column(name)
+    if "." not in name or own.type == pa.null():
+        return own
+    root, *path = name.split(".")
+    return pc.coalesce(own, pc.struct_field(parsed.column(root), path))
+
+
+def _exact(column: pa.ChunkedArray) -> bool:
+    """pyarrow lets NaN and Infinity through, and a float drops the last digits of a long id."""
+    if column.type != pa.float64():
+        return True
+    return pc.all(pc.less(pc.abs(column), float(col.EXACT_INTEGERS)), min_count=0).as_py()
+
+
+def _parse_each(
+    payloads: Sequence[bytes], positions: np.ndarray, fields: Sequence[str], source: str
+) -> tuple[pa.Table, np.ndarray, list[DeadLetter]]:
+    records: list[Any] = []
+    for payload in payloads:
+        try:
+            records.append(_decode(payload))
+        except BadRecord as problem:
+            records.append(problem)
+    cells, problems = from_records(records, fields)
+    for name, values in cells.items():
+        _guesses[name] = _guess(values) or _guesses.get(name, pa.null())
+    letters = [
+        DeadLetter(
+            source=source,
+            position=int(positions[row]),
+            reason=problem.reason,
+            detail=problem.detail,
+            record=raw_record(payloads[row], MAX_MESSAGE_BYTES),
+        )
+        for row, problem in problems.items()
+    ]
+    table = pa.table({name: col.from_python(values) for name, values in cells.items()})
+    return table, np.delete(positions, list(problems)), letters
+
+
+def _guess(values: list[Any]) -> pa.DataType | None:
+    kinds = Counter(type(value) for value in values if value is not None)
+    if not kinds:
+        return None
+    kind = kinds.most_common(1)[0][0]
+    if set(kinds) == {int} and max(abs(value or 0) for value in values) >= col.EXACT_INTEGERS:
+        return pa.int64()
+    return _ARROW_TYPES[kind]
+
+
+def _decode(payload: bytes) -> Any:
+    if len(payload) > MAX_MESSAGE_BYTES:
+        raise BadRecord("too_large", f"{len(payload):,} bytes; the limit is {MAX_MESSAGE_BYTES:,}")
+    try:
+        record = orjson.loads(payload)
+    except orjson.JSONDecodeError:
+        record = _decode_leniently(payload)
+    if payload.count(b"{") + payload.count(b"[") > MAX_DEPTH and _depth(record) > MAX_DEPTH:
+        raise BadRecord("too_deep", f"nested more than {MAX_DEPTH} levels deep")
+    return record
+
+
+def _decode_leniently(payload: bytes) -> Any:
+    """Like pyarrow, put up with NaN in a field that nobody reads; otherwise name the fault."""
+    if not payload.strip():
+        raise BadRecord("empty", "the message is empty")
+    try:
+        return json.loads(payload.decode("utf-8-sig"), parse_int=_integer)
+    except UnicodeDecodeError as error:
+        raise BadRecord("bad_utf8", f"byte {error.start} is not valid UTF-8") from None
+    except RecursionError:
+        raise BadRecord("too_deep", f"nested more than {MAX_DEPTH} levels deep") from None
+    except json.JSONDecodeError as error:
+        raise BadRecord("not_json", f"{error.msg} at character {error.pos}") from None
+
+
+def _integer(digits: str) -> int | float:
+    return int(digits) if len(digits) < 300 else math.inf
+
+
+def _depth(record: Any) -> int:
+    depth, level = 0, [record]
+    while level := [node for node in level if isinstance(node, dict | list)]:
+        depth += 1
+        level = [c for node in level for c in (node.values() if isinstance(node, dict) else node)]
+    return depth

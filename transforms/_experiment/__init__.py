@@ -1,0 +1,13 @@
+"""One experiment: from its rows to its decisions. Beam is not needed here."""
+
+from typing import TYPE_CHECKING
+
+from subtle._lazy import exports
+
+if TYPE_CHECKING:
+    from transforms._experiment.analysis import Analysis
+    from transforms._experiment.health import Health
+    from transforms._experiment.rows import by_experiment
+    from transforms._experiment.status import TEST_STEP, read_head
+else:
+    __getattr__ = exports(__name__)

@@ -1,0 +1,92 @@
+"""Checks rows against what an experiment has shown so far: its arms and its covariates' kinds."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from subtle._errors import suggest
+from transforms._data import columns as col
+from transforms._data.kinds import VOTERS, vote
+from transforms._data.sieve import Sieve, says, shown
+from transforms._settings.names import arm_key
+from transforms._settings.pinned import changed
+from transforms._settings.spec import Experiment
+
+IGNORED, UNKNOWN = -1, -2
+
+
+class Screen:
+    """Knows an experiment's arms (the control first) and which covariates are numbers."""
+
+    def __init__(self, experiment: Experiment, stored: dict[str, Any] | None) -> None:
+        self._experiment = experiment
+        stored = stored or {"arms": [], "kinds": {}, "settled": False}
+        self.arms: list[str] = stored["arms"] or [experiment.control, *experiment.compared]
+        self.kinds: dict[str, str] = stored["kinds"]
+        for kind in ("categorical", "numeric"):
+            for name in getattr(experiment, kind):
+                if self.kinds.setdefault(name, kind) != kind:
+                    raise changed(experiment.name, f"the type of {name}", self.kinds[name], kind)
+        known = len(self.arms) > 1 and len(self.kinds) == len(experiment.covariates)
+        self.settled: bool = stored["settled"] or known
+
+    def stored(self) -> dict[str, Any]:
+        return {"arms": self.arms, "kinds": self.kinds, "settled": self.settled}
+
+    def settle(self, rows: pa.Table) -> None:
+        """Hold the vote among the experiment's first rows."""
+        self._learn(rows.slice(0, VOTERS), voters=VOTERS)
+        self.settled = True
+
+    def check(self, rows: pa.Table, sieve: Sieve) -> tuple[np.ndarray, pa.Table]:
+        """Return each row's arm code and its typed covariates, dropping bad rows in `sieve`."""
+        self._learn(rows, voters=1)
+        arm = col.column(rows, "arm")
+        codes = self._arm_codes(arm)
+        sieve.drop(codes == UNKNOWN, "unknown_arm", lambda row: self._unknown_arm(arm, row))
+        sieve.kept &= codes != IGNORED
+        covariates = {
+            name: self._covariate(name, col.column(rows, f"x{index}"), sieve)
+            for index, name in enumerate(self._experiment.covariates)
+        }
+        return codes, pa.table(covariates)
+
+    def _learn(self, rows: pa.Table, voters: int) -> None:
+        if len(self.arms) == 1:
+            arm = col.column(rows, "arm")
+            others = np.flatnonzero(self._arm_codes(arm) == UNKNOWN)[:voters]
+            self.arms += [name for name, _ in Counter(arm.take(others).to_pylist()).most_common(1)]
+        for index, name in enumerate(self._experiment.covariates):
+            if name in self.kinds:
+                continue
+            if kind := vote(col.column(rows, f"x{index}"), voters):
+                self.kinds[name] = kind
+
+    def _arm_codes(self, arm: pa.Array) -> np.ndarray:
+        experiment = self._experiment
+        aside = (*experiment.declared_arms, *experiment.ignored_arms)
+        known = {arm_key(name): IGNORED for name in aside}
+        known |= {arm_key(name): code for code, name in enumerate(self.arms)}
+        codes, names = col.folded(arm)
+        return np.array([known.get(arm_key(name), UNKNOWN) for name in names], int)[codes]
+
+    def _unknown_arm(self, arm: pa.Array, row: int) -> str:
+        return (
+            f"{self._experiment.arm!r} is {shown(arm, row)}, which is not among the treatments or "
+            f"ignored_arms. {suggest(arm[row].as_py()[:60], self.arms)}"
+        )
+
+    def _covariate(self, name: str, column: pa.Array, sieve: Sieve) -> pa.Array:
+        kind = self.kinds.get(name)
+        if kind is None:
+            return pa.nulls(len(column))
+        if kind == "numeric":
+            values, bad = col.numbers(column)
+            sieve.drop(bad, "wrong_type", says(name, column, "not a finite number"))
+            return pa.array(values, from_pandas=True)
+        if name not in self._experiment.categorical:
+            fault = "but it has been text; list it under `categorical` to allow both"
+            sieve.drop(col.typed_as_number(column), "wrong_type", says(name, column, fault))
+        return col.texts(column).dictionary_encode()

@@ -1,0 +1,76 @@
+"""Counts what became of an experiment's records, and warns as the troubling counts grow."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+from transforms._data.output import Event, warning
+
+_WARNINGS = {
+    "bad_records": "Records that could not be used and went to dead letters",
+    "late_events": "Events that came after the allowed lateness and were left out",
+    "unit_in_two_arms": "Units seen in more than one arm, each kept in its first",
+    "future_timestamps": "Events timed far in the future",
+    "open_windows": "Units left out because their window was still open at the end of the input",
+}
+_ADVICE = {
+    "late_events": " If that is usual, raise input.allowed_lateness.",
+    "open_windows": " If the files hold every event up to a later time, set input.complete_until.",
+}
+
+
+class Health:
+    """An experiment's counts."""
+
+    def __init__(self, stored: dict[str, Any] | None) -> None:
+        stored = stored or {"counts": {}, "reasons": {}, "levels": {}, "warned": {}}
+        self.counts: Counter[str] = Counter(stored["counts"])
+        self.reasons: Counter[str] = Counter(stored["reasons"])
+        self._levels: dict[str, dict[str, int]] = stored["levels"]  # name → shard → level
+        self._warned: dict[str, int] = stored["warned"]
+
+    def stored(self) -> dict[str, Any]:
+        counts, reasons = dict(self.counts), dict(self.reasons)
+        return {
+            "counts": counts,
+            "reasons": reasons,
+            "levels": self._levels,
+            "warned": self._warned,
+        }
+
+    def absorb(self, header: dict[str, Any]) -> None:
+        """Apply a "counts" packet."""
+        self.counts.update(header.get("add", {}))
+        for name, shards in header.get("set", {}).items():
+            self._levels.setdefault(name, {}).update(shards)
+
+    def count(self, name: str) -> int:
+        return self.counts[name] + sum(self._levels.get(name, {}).values())
+
+    @property
+    def rows(self) -> int:
+        """Every record so far. One with a bad outcome in only some metrics counts once."""
+        fates = ("rows", "bad_records", "duplicates", "other_arms", "other_experiments")
+        return sum(self.counts[fate] for fate in fates) - self.counts["partly_used"]
+
+    def warnings(self, experiment: str, final: bool) -> Iterator[Event]:
+        """Warn at the first case and whenever a count doubles, and give the total at the end."""
+        for code, text in _WARNINGS.items():
+            count, said = self.count(code), self._warned.get(code, 0)
+            due = final or (count >= 2 * said and code != "open_windows")
+            if not due or not count or count == said:
+                continue
+            self._warned[code] = count
+            more: dict[str, Any] = {}
+            if code == "bad_records":
+                more = {"rows": self.rows, "reasons": dict(sorted(self.reasons.items()))}
+            message = f"{text}: {count:,}.{_ADVICE.get(code, '')}"
+            yield warning(experiment, code, message, count=count, **more)
+        for name, absent in sorted(self._levels.get("absent_events", {}).items()):
+            if final and absent and not self._warned.get(f"absent/{name}"):
+                self._warned[f"absent/{name}"] = 1
+                message = (
+                    f"No event is named {name!r}, so its metric is 0 for everyone. Check the name, "
+                    "and that the file of outcomes is among the inputs."
+                )
+                yield warning(experiment, "absent_event", message, event=name)

@@ -1,0 +1,60 @@
+"""The stateful test: one key, and one set of cells, for each experiment."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.metrics import Metrics
+
+from transforms._data.packets import Packet
+from transforms._experiment.analysis import Analysis, Ledger
+from transforms._experiment.status import TEST_STEP
+from transforms._settings.settings import Settings
+from transforms._state.cells import Cells, Store
+from transforms._stateful import METRICS_NAMESPACE, Keeper, RoundDoFn
+
+
+class _TestFn(RoundDoFn):
+    """The stateful test. An experiment's cells hold its forests, sample and running sums."""
+
+    STEP = TEST_STEP
+
+    def __init__(self, settings: Settings, store: Store | None) -> None:
+        super().__init__(store)
+        self._input = settings.input
+        self._experiments = {experiment.name: experiment for experiment in settings.experiments}
+
+    def open(self, key: str, cells: Cells) -> Keeper:
+        if key in self._experiments:
+            return _Metered(Analysis(self._experiments[key], self._input, cells))
+        return _Metered(Ledger(key, cells))
+
+
+class _Metered:
+    """Sorts a ledger's outputs for Beam, and mirrors its counts in Beam metrics."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+
+    def advance(self, packets: list[Packet]) -> Iterator[Any]:
+        before = self._ledger.health.counts.copy()
+        for output in self._ledger.advance(packets):
+            if output["type"] == "dead_letter":
+                yield beam.pvalue.TaggedOutput("dead", output)
+                continue
+            Metrics.counter(METRICS_NAMESPACE, f"{output['type']}_events").inc()
+            if "n" in output:
+                _gauge(output)
+            yield output
+        for name, amount in (self._ledger.health.counts - before).items():
+            Metrics.counter(METRICS_NAMESPACE, name).inc(amount)
+
+
+def _gauge(output: dict[str, Any]) -> None:
+    test = "/".join(
+        str(output[name]) for name in ("experiment", "metric", "treatment", "direction")
+    )
+    Metrics.gauge(METRICS_NAMESPACE, f"n/{test}").set(output["n"])
+    # Beam's gauges hold integers.
+    thousandths = round(1000 * (output["log_statistic"] or 0))
+    Metrics.gauge(METRICS_NAMESPACE, f"log_statistic_thousandths/{test}").set(thousandths)

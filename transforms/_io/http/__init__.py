@@ -1,0 +1,1 @@
+"""Outputs that are reached over HTTP."""

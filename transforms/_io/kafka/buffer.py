@@ -1,0 +1,86 @@
+"""Messages that have been fetched and not yet handed over. A backlog is parsed while it waits."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any
+
+from transforms._data.elements import Chunk, DeadLetter, Messages
+from transforms._decode.json import parse_messages
+
+CHUNK_ROWS = 40_000
+
+_CHUNK_BYTES = 16 << 20
+
+
+@dataclass
+class Batch:
+    """Messages of any partitions, and the source's position after them."""
+
+    position: Any = None
+    rows: int = 0
+    size: int = 0
+    letters: list[DeadLetter] = field(default_factory=list)
+    unparsed: dict[str, Messages] = field(default_factory=dict)
+    parsed: list[Future[tuple[Chunk, list[DeadLetter]]]] = field(default_factory=list)
+
+    def elements(self) -> Iterator[Messages | Chunk | DeadLetter]:
+        """May wait for the parser."""
+        yield from self.letters
+        yield from self.unparsed.values()
+        for future in self.parsed:
+            chunk, letters = future.result()
+            yield chunk
+            yield from letters
+
+
+class Buffer:
+    """Batches in order. With no `fields` nothing is parsed. The caller does the locking."""
+
+    def __init__(self, fields: Sequence[str]) -> None:
+        self._fields = fields
+        # Parsing is the largest cost and needs no interpreter lock, so it may take both cores.
+        self._parser = ThreadPoolExecutor(2, "parse")
+        self._sealed: deque[Batch] = deque()
+        self._open = Batch()
+
+    def add(self, source: str, payloads: list[bytes], offsets: Sequence[int], size: int) -> None:
+        empty = Messages(source=source, payloads=[], positions=[])
+        messages = self._open.unparsed.setdefault(source, empty)
+        messages.payloads.extend(payloads)
+        messages.positions.extend(offsets)
+        self._open.rows += len(payloads)
+        self._open.size += size
+
+    def add_letter(self, letter: DeadLetter) -> None:
+        self._open.letters.append(letter)
+
+    @property
+    def has_chunk(self) -> bool:
+        return self._open.rows >= CHUNK_ROWS or self._open.size >= _CHUNK_BYTES
+
+    def seal(self, position: Any, *, parse: bool) -> None:
+        """End the batch at `position`."""
+        batch, self._open = self._open, Batch()
+        batch.position = position
+        if parse and self._fields:
+            for messages in batch.unparsed.values():
+                batch.parsed.append(self._parser.submit(parse_messages, messages, self._fields))
+            batch.unparsed = {}
+        self._sealed.append(batch)
+
+    def take(self, rows: int, size: int, position: Any) -> list[Batch]:
+        """Remove batches until they reach `rows` or `size`. `position` follows all that is here."""
+        taken: list[Batch] = []
+        while rows > 0 and size > 0:
+            if last := not self._sealed:
+                self.seal(position, parse=False)
+            taken.append(self._sealed.popleft())
+            if last:
+                break
+            rows, size = rows - taken[-1].rows, size - taken[-1].size
+        return taken
+
+    def close(self) -> None:
+        self._parser.shutdown(cancel_futures=True)

@@ -1,0 +1,69 @@
+"""The join's Beam steps. Their names are part of the stored state."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.metrics import Metrics
+
+from transforms._data.packets import Keyed, Packet
+from transforms._join.partition import Partition, to_partition, to_shards
+from transforms._join.shard import Shard
+from transforms._settings.settings import Settings
+from transforms._state.cells import Cells, Store
+from transforms._stateful import Keeper, RoundDoFn
+
+
+class ByUnit(beam.PTransform):
+    """From chunks and heartbeats to the test step's packets, for the joined experiments."""
+
+    def __init__(self, settings: Settings, store: Store | None = None) -> None:
+        super().__init__()
+        self._settings, self._store = settings, store
+
+    def expand(self, elements: Any) -> Any:
+        settings, store = self._settings, self._store
+        dealt = (
+            elements
+            | "Chunks" >> beam.FlatMap(to_partition).with_output_types(Keyed)
+            | "Partitions" >> beam.ParDo(_PartitionFn(settings, store)).with_output_types(Keyed)
+        )
+        beats = elements | "Heartbeats" >> beam.FlatMap(to_shards).with_output_types(Keyed)
+        # The Flatten also keeps the two stateful steps in separate stages. Fused, the local runner
+        # would hand one the other's timers, since it tells timers apart by their name alone.
+        return (
+            (dealt, beats)
+            | "Gather" >> beam.Flatten().with_output_types(Keyed)
+            | "Windows" >> beam.ParDo(_ShardFn(settings, store)).with_output_types(Keyed)
+        )
+
+
+class _PartitionFn(RoundDoFn):
+    STEP = "partitions"
+
+    def __init__(self, settings: Settings, store: Store | None) -> None:
+        super().__init__(store)
+        self._settings = settings
+
+    def open(self, key: str, cells: Cells) -> Keeper:
+        return Partition(key, self._settings, cells)
+
+
+class _ShardFn(RoundDoFn):
+    STEP = "windows"
+
+    def __init__(self, settings: Settings, store: Store | None) -> None:
+        super().__init__(store)
+        self._settings = settings
+
+    def open(self, key: str, cells: Cells) -> Keeper:
+        return _SignallingShard(key, self._settings, cells)
+
+
+class _SignallingShard(Shard):
+    """Asks a local driver for another round before the final one, which keeps each one small."""
+
+    def advance(self, packets: list[Packet]) -> Iterator[Keyed]:
+        yield from super().advance(packets)
+        if self.closing:
+            Metrics.counter("subtle", "closing_rounds").inc()

@@ -1,0 +1,29 @@
+"""Cuts messages into blocks that no runner finds too large, before or after parsing."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from transforms._data.elements import Messages
+
+# Dataflow refuses an element over 80 MB. A parsed cell can take about 20 bytes, even an empty one.
+BLOCK_BYTES = 16 << 20
+BLOCK_CELLS = 2_000_000
+
+
+def cut(messages: Messages, fields: int) -> Iterator[Messages]:
+    """Yield `messages` in order, each block numbered by its first position."""
+    most = max(BLOCK_CELLS // max(fields, 1), 1)
+    sizes = np.fromiter(map(len, messages.payloads), np.int64, len(messages.payloads))
+    before = np.cumsum(sizes) - sizes
+    start = 0
+    while start < len(sizes):
+        # A message's own size, which may follow its outcome, never decides which block it is in.
+        stop = min(int(np.searchsorted(before, before[start] + BLOCK_BYTES)), start + most)
+        yield Messages(
+            source=messages.source,
+            payloads=messages.payloads[start:stop],
+            positions=messages.positions[start:stop],
+            sequence=messages.positions[start],
+        )
+        start = stop

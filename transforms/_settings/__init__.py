@@ -1,0 +1,13 @@
+"""What to test, whether that can work, and what may not change under a running test."""
+
+from typing import TYPE_CHECKING
+
+from subtle._lazy import exports
+
+if TYPE_CHECKING:
+    from transforms._settings.checks import MAX_COVARIATES
+    from transforms._settings.names import arm_key
+    from transforms._settings.settings import Settings
+    from transforms._settings.spec import Experiment, Input, Metric
+else:
+    __getattr__ = exports(__name__)
