@@ -24,7 +24,6 @@ from confluent_kafka import Producer
 from pipeline._cluster.options import Runner, beam_options
 from pipeline._config import parse_settings
 from pipeline._synthetic import Stream
-from tests.support import keepers
 from tests.support.flink import Flink, reported_count
 from tests.support.offline import private_network
 from tests.support.servers import LEAN_JVM, Kafka, Server
@@ -167,8 +166,8 @@ class Bench:
             analysis, seconds = Analysis(experiment, settings.input, {}), []
             for first in range(0, len(tables), 10):
                 table = pa.concat_tables(tables[first : first + 10]).combine_chunks()
-                (chunk,) = keepers.chunks(table)
-                packets = keepers.packets(chunk, experiment, settings.input)
+                (chunk,) = analysis.chunks(table)
+                packets = analysis.packets(chunk, experiment, settings.input)
                 start = time.process_time()
                 events = list(analysis.advance(packets))
                 seconds.append(time.process_time() - start)

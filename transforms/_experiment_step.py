@@ -11,7 +11,7 @@ from transforms._experiment.analysis import Analysis, Ledger
 from transforms._experiment.status import TEST_STEP
 from transforms._settings.settings import Settings
 from transforms._state.cells import Cells, Store
-from transforms._stateful import METRICS_NAMESPACE, Keeper, RoundDoFn
+from transforms._stateful import METRICS_NAMESPACE, RoundDoFn, RoundHandler
 
 
 class _TestFn(RoundDoFn):
@@ -24,7 +24,7 @@ class _TestFn(RoundDoFn):
         self._input = settings.input
         self._experiments = {experiment.name: experiment for experiment in settings.experiments}
 
-    def open(self, key: str, cells: Cells) -> Keeper:
+    def open(self, key: str, cells: Cells) -> RoundHandler:
         if key in self._experiments:
             return _Metered(Analysis(self._experiments[key], self._input, cells))
         return _Metered(Ledger(key, cells))

@@ -11,7 +11,7 @@ from transforms._join.partition import Partition, to_partition, to_shards
 from transforms._join.shard import Shard
 from transforms._settings.settings import Settings
 from transforms._state.cells import Cells, Store
-from transforms._stateful import Keeper, RoundDoFn
+from transforms._stateful import RoundDoFn, RoundHandler
 
 
 class ByUnit(beam.PTransform):
@@ -45,7 +45,7 @@ class _PartitionFn(RoundDoFn):
         super().__init__(store)
         self._settings = settings
 
-    def open(self, key: str, cells: Cells) -> Keeper:
+    def open(self, key: str, cells: Cells) -> RoundHandler:
         return Partition(key, self._settings, cells)
 
 
@@ -56,7 +56,7 @@ class _ShardFn(RoundDoFn):
         super().__init__(store)
         self._settings = settings
 
-    def open(self, key: str, cells: Cells) -> Keeper:
+    def open(self, key: str, cells: Cells) -> RoundHandler:
         return _SignallingShard(key, self._settings, cells)
 
 

@@ -29,7 +29,7 @@ from transforms._state.cells import Cells, LoggedCells, Store
 _CACHE_BYTES = 1 << 30
 
 
-class Keeper(Protocol):
+class RoundHandler(Protocol):
     """One key's logic, which knows nothing of Beam's state."""
 
     def advance(self, packets: list[Packet]) -> Iterable[Any]:
@@ -37,14 +37,14 @@ class Keeper(Protocol):
 
 
 class _Cache:
-    """Keepers already read from their cells. Losing one costs only the time to read it again."""
+    """Handlers already read from their cells. Losing one costs only the time to read it again."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._entries: OrderedDict[Hashable, tuple[Any, Keeper, int]] = OrderedDict()
+        self._entries: OrderedDict[Hashable, tuple[Any, RoundHandler, int]] = OrderedDict()
         self._size = 0
 
-    def take(self, version: Hashable) -> tuple[Any, Keeper] | None:
+    def take(self, version: Hashable) -> tuple[Any, RoundHandler] | None:
         """Remove the entry, so that a round that fails half way is never built upon."""
         with self._lock:
             if (entry := self._entries.pop(version, None)) is None:
@@ -52,10 +52,10 @@ class _Cache:
             self._size -= entry[2]
             return entry[:2]
 
-    def put(self, version: Hashable, cells: Cells, keeper: Keeper) -> None:
+    def put(self, version: Hashable, cells: Cells, handler: RoundHandler) -> None:
         size = cells.size + (1 << 16)
         with self._lock:
-            self._entries[version] = (cells, keeper, size)
+            self._entries[version] = (cells, handler, size)
             self._size += size
             while self._size > _CACHE_BYTES and len(self._entries) > 1:
                 self._size -= self._entries.popitem(last=False)[1][2]
@@ -74,7 +74,7 @@ _waiting: weakref.WeakKeyDictionary[Store, dict[tuple[str, str], _Bag]] = (
 
 @beam.typehints.with_input_types(tuple[str, bytes])
 class RoundDoFn(beam.DoFn):
-    """Runs a `Keeper` for each key. Subclasses give `STEP` and `open`.
+    """Runs a `RoundHandler` for each key. Subclasses give `STEP` and `open`.
 
     Keep a Flatten or a shuffle between two of these: fused, FnApiRunner mixes up their timers.
     """
@@ -88,11 +88,11 @@ class RoundDoFn(beam.DoFn):
 
     def __init__(self, store: Store | None) -> None:
         self._store = store
-        # A cached keeper holds its settings, so one made for another graph must not be reused.
+        # A cached handler holds its settings, so one made for another graph must not be reused.
         self._graph = uuid.uuid4().hex
 
-    def open(self, key: str, cells: Cells) -> Keeper:
-        """Build a key's keeper from its cells, which are empty for a new key."""
+    def open(self, key: str, cells: Cells) -> RoundHandler:
+        """Build a key's handler from its cells, which are empty for a new key."""
         raise NotImplementedError
 
     def process(
@@ -122,17 +122,17 @@ class RoundDoFn(beam.DoFn):
         store = self._store
         stamp = (store.identity, self.STEP, key) if store else version.read()
         if cached := _cache.take((self._graph, stamp)):
-            cells, keeper = cached
+            cells, handler = cached
         else:
             cells = store.cells(self.STEP, key) if store else LoggedCells(log, forests)
-            keeper = self.open(key, cells)
-        outputs = [output for packets in rounds for output in keeper.advance(packets)]
+            handler = self.open(key, cells)
+        outputs = [output for packets in rounds for output in handler.advance(packets)]
         if not store and cells.flush(log, forests):
             # A retried bundle finds the earlier stamp in state, and so misses the cache.
             stamp = uuid.uuid4().bytes
             version.write(stamp)
         if stamp is not None:
-            _cache.put((self._graph, stamp), cells, keeper)
+            _cache.put((self._graph, stamp), cells, handler)
         yield from outputs
 
     def _buffer(self, key: str, state: Any) -> Any:

@@ -93,7 +93,7 @@ def _kafka(url: str, create: bool) -> Iterator[Publish]:
     topic = Topic(address, threading.Event())
     with topic.first_contact(missing="Add --create to make it."):
         try:
-            topic.survey()
+            topic.read_ends()
         except NoTopic:
             if not create:
                 raise

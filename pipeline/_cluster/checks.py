@@ -66,7 +66,7 @@ def check_topics(inputs: Sequence[str]) -> None:
         timer.start()
         try:
             topic = Topic(address, impatient)
-            topic.survey()
+            topic.read_ends()
         except NoTopic:
             with topic.first_contact(missing="Create it, or correct the name."):
                 raise

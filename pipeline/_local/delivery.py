@@ -44,7 +44,7 @@ class _Stopped(Exception):
     pass
 
 
-class Courier(threading.Thread):
+class Delivery(threading.Thread):
     """Sends in order, backs off while the sink is down, and sets aside what the sink refuses."""
 
     def __init__(
@@ -100,7 +100,7 @@ class Courier(threading.Thread):
                 except sqlite3.Error as error:
                     self._back_off(Unavailable(f"its queue cannot be read: {error}"))
                 except Exception as error:
-                    # A dead courier would strand alerts. A client's message may quote a secret.
+                    # A dead delivery would strand alerts. A client's message may quote a secret.
                     self._back_off(Unavailable(f"unexpected {type(error).__name__}"))
 
     def _step(self, connection: sqlite3.Connection, finishing: bool) -> bool:

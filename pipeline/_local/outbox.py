@@ -1,7 +1,7 @@
 """Output waits here, in the database that holds the state, until each sink has taken it.
 
 Events are added in the transaction that saves the state which produced them, so none is lost and
-none is sent that a crash could take back. Each sink has a queue and a courier of its own.
+none is sent that a crash could take back. Each sink has a queue and a delivery of its own.
 """
 
 import contextlib
@@ -12,7 +12,7 @@ import zlib
 from collections.abc import Iterable
 from pathlib import Path
 
-from pipeline._local.delivery import Courier, connect
+from pipeline._local.delivery import Delivery, connect
 from subtle._errors import InputError, RunError, StateError
 from subtle._stored import unpack
 from transforms._data import Event, is_alert
@@ -46,7 +46,7 @@ class Outbox:
         self._sinks: dict[str, Sink] = {}
         self._outputs = self._name_sinks(outputs)
         self._dead_letters = self._name_sinks(dead_letters)
-        self._couriers: dict[str, Courier] = {}
+        self._deliveries: dict[str, Delivery] = {}
         if any(self._sinks[key].kind == "alertmanager" for key in self._dead_letters):
             raise InputError(
                 "Alertmanager cannot hold dead letters. Send them to a file or a topic; "
@@ -96,22 +96,22 @@ class Outbox:
                 sink.open(memory, replace=not self._durable)
             except OSError as error:
                 raise RunError(f"Cannot open {sink.name}: {error.strerror}.") from None
-            self._couriers[key] = Courier(
+            self._deliveries[key] = Delivery(
                 self._database, self._numbers[key], sink, memory, durable=self._durable
             )
-        for courier in self._couriers.values():
-            courier.start()
+        for delivery in self._deliveries.values():
+            delivery.start()
 
     def notify(self) -> None:
         """Learn that a transaction with output has been committed."""
-        for courier in self._couriers.values():
-            courier.notify()
+        for delivery in self._deliveries.values():
+            delivery.notify()
 
     @property
     def abandoned(self) -> bool:
         """Whether the only output is a pipe whose reader has gone."""
-        couriers = [self._couriers[key] for key in self._outputs if key in self._couriers]
-        return bool(couriers) and all(courier.reader_gone for courier in couriers)
+        deliveries = [self._deliveries[key] for key in self._outputs if key in self._deliveries]
+        return bool(deliveries) and all(delivery.reader_gone for delivery in deliveries)
 
     def waiting(self) -> dict[str, int]:
         """Return how many events each sink has yet to take, by its name."""
@@ -125,24 +125,24 @@ class Outbox:
         When nothing would be kept, a sink is given more time for as long as it takes events.
         """
         began = time.monotonic()
-        for courier in self._couriers.values():
-            courier.finish()
+        for delivery in self._deliveries.values():
+            delivery.finish()
         try:
-            for courier in self._couriers.values():
-                while courier.is_alive():
-                    since = began if self._durable else max(began, courier.last_progress)
-                    paging = not self._durable and courier.is_writing_to_pipe
+            for delivery in self._deliveries.values():
+                while delivery.is_alive():
+                    since = began if self._durable else max(began, delivery.last_progress)
+                    paging = not self._durable and delivery.is_writing_to_pipe
                     if time.monotonic() >= since + timeout and not paging:
                         break
-                    courier.join(0.05)
+                    delivery.join(0.05)
         finally:
             for key, sink in self._sinks.items():
-                if key in self._couriers:
-                    self._couriers[key].stop()
+                if key in self._deliveries:
+                    self._deliveries[key].stop()
                 else:
                     sink.close()
-        for courier in self._couriers.values():
-            courier.join(0.2)  # time to record a delivery that has just been made
+        for delivery in self._deliveries.values():
+            delivery.join(0.2)  # time to record a delivery that has just been made
         return {name: count for name, count in self.waiting().items() if count}
 
     def _name_sinks(self, urls: list[str]) -> list[str]:

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from pipeline._preflight.arms import arm_codes, treatment_chance
-from pipeline._preflight.tally import CODE, FRACTION, TEXT, Cells
+from pipeline._preflight.tally import CODE, FRACTION, TEXT, ValueCounts
 from transforms._data import col
 from transforms._settings import Experiment
 
@@ -18,7 +18,7 @@ _GIVES_AWAY = 0.8  # share of the arm's variance that the covariate explains
 _MANY_VALUES = 20
 
 
-def decide_kind(name: str, cells: Cells, sample: pa.Array) -> tuple[str | None, str | None]:
+def decide_kind(name: str, cells: ValueCounts, sample: pa.Array) -> tuple[str | None, str | None]:
     """Return "numeric", "categorical" or None for an empty column, and a note on a close call."""
     numbers, text = cells.numbers, int(cells.counts[TEXT])
     if not numbers + text:

@@ -21,7 +21,7 @@ from pipeline._preflight.tally import FRACTION, TEXT, WHOLE, Survey, Tally
 from subtle._errors import InputError, suggest
 from transforms._data import VOTERS, col, vote
 from transforms._io import Source, files
-from transforms._io.files import Block, Reader
+from transforms._io.files import FilePart, Reader
 from transforms._settings import Experiment, Metric, Settings
 
 SAMPLE_BYTES = 4 << 20
@@ -102,7 +102,7 @@ class _Findings:
             raise
         self.settings = dataclasses.replace(settings, experiments=experiments)
 
-    def _look(self, settings: Settings, whole: bool) -> Iterator[tuple[Reader, Iterator[Block]]]:
+    def _look(self, settings: Settings, whole: bool) -> Iterator[tuple[Reader, Iterator[FilePart]]]:
         """Yield the blocks to survey. Of large JSON input, some parts of some files will do."""
         loose = [reader for reader in self._readers if not reader.has_header]
         whole = whole or sum(reader.origin.size() for reader in loose) <= SAMPLE_BYTES // 4
@@ -297,7 +297,7 @@ class _Findings:
         return voted != kinds[name] or (voted == "categorical" and typed.mean() > 0.02)
 
 
-def _with_progress(reader: Reader) -> Iterator[Block]:
+def _with_progress(reader: Reader) -> Iterator[FilePart]:
     layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
     title = f"Checking {reader.name}"
     with tqdm(total=1.0, desc=title, bar_format=layout, delay=2, leave=False, disable=None) as bar:

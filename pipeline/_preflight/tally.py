@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from transforms._data import Chunk, DeadLetter, col, shown, take
 from transforms._experiment import by_experiment
-from transforms._io.files import Block, Reader, missing_column
+from transforms._io.files import FilePart, Reader, missing_column
 from transforms._settings import Experiment, Settings, arm_key
 
 MISSING, BINARY, WHOLE, FRACTION, CODE, TEXT = range(6)
@@ -54,7 +54,7 @@ class Example:
         return f"{self.text}{place} {self.source}"
 
 
-class Cells:
+class ValueCounts:
     """How many of a column's cells are of each class."""
 
     def __init__(self) -> None:
@@ -79,7 +79,7 @@ class Cells:
         self.counts += counts
 
 
-class Sample:
+class RowSample:
     """The first rows, and a uniform sample of all rows, both in their order."""
 
     def __init__(self, size: int) -> None:
@@ -120,13 +120,13 @@ class Tally:
         self.arms: Counter[str] = Counter()
         self.chances: dict[str, tuple[float, float]] = {}  # least and greatest, by arm key
         self.outcomes = [metric.outcome for metric in experiment.metrics if metric.outcome]
-        self.cells = {name: Cells() for name in (*self.outcomes, *experiment.covariates)}
+        self.cells = {name: ValueCounts() for name in (*self.outcomes, *experiment.covariates)}
         logged = experiment.propensity
         fields = [settings.input.unit, experiment.arm, *self.cells]
         fields += logged.values() if isinstance(logged, dict) else [logged]
         self.fields = list(dict.fromkeys(filter(None, fields)))
         budget = _SAMPLE_CELLS // len(self.fields) // len(settings.experiments)
-        self.sample = Sample(min(max(budget, 1000), 50_000))
+        self.sample = RowSample(min(max(budget, 1000), 50_000))
 
     def add(self, view: "_View", rows: np.ndarray) -> None:
         self.rows += len(rows)
@@ -174,7 +174,7 @@ class Survey:
         self.events: Counter[str] = Counter()
         self.times: dict[str, Chunk] = {}  # the first few of each file
 
-    def read(self, reader: Reader, blocks: Iterable[Block]) -> None:
+    def read(self, reader: Reader, blocks: Iterable[FilePart]) -> None:
         """Count a file's blocks, and refuse it as soon as it shows that it lacks a column."""
         for block in blocks:
             self.first_letter = self.first_letter or next(iter(block.letters), None)

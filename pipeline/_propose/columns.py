@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline._preflight.tally import BINARY, CODE, FRACTION, MISSING, TEXT, Sample, classify
+from pipeline._preflight.tally import BINARY, CODE, FRACTION, MISSING, TEXT, RowSample, classify
 from subtle._errors import InputError
 from transforms._data import col
 from transforms._io import files
@@ -29,7 +29,7 @@ def words(name: str) -> str:
     return " ".join(re.findall(r"[^\W_]+", spaced.lower()))
 
 
-class Column:
+class ColumnProfile:
     def __init__(self, name: str, cells: pa.Array) -> None:
         self.name, self.cells = name, cells
         self.words = words(name)
@@ -81,8 +81,8 @@ class Column:
         return (dated.as_py() or 0) > 0.8
 
 
-def columns_of(table: pa.Table) -> dict[str, Column]:
-    return {name: Column(name, col.column(table, name)) for name in table.column_names}
+def columns_of(table: pa.Table) -> dict[str, ColumnProfile]:
+    return {name: ColumnProfile(name, col.column(table, name)) for name in table.column_names}
 
 
 def read_sample(inputs: list[str], shared: Input) -> tuple[pa.Table, list[str]]:
@@ -93,7 +93,7 @@ def read_sample(inputs: list[str], shared: Input) -> tuple[pa.Table, list[str]]:
     names: dict[str, str] = {}
     for name in (name for reader in readers for name in reader.found):
         names.setdefault(fold(name), name)
-    sample, rows = Sample(min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(len(names), 1))), 0
+    sample, rows = RowSample(min(_SAMPLE_ROWS, _SAMPLE_CELLS // max(len(names), 1))), 0
     for reader in readers:
         labels = frozenset(name for name in reader.found if re.search(_LABEL, words(name)))
         reader.request = dataclasses.replace(request, labels=labels, keys=labels)

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from pipeline._preflight.covariates import STRONG_DIFFERENCE, Balance
-from pipeline._propose.columns import Column
+from pipeline._propose.columns import ColumnProfile
 from pipeline._propose.roles import BEFORE
 from transforms._settings import MAX_COVARIATES
 
@@ -18,7 +18,7 @@ _AFTER = "looks measured after treatment"
 
 
 def choose(
-    columns: Iterable[Column], outcome: Column | None, balance: Balance
+    columns: Iterable[ColumnProfile], outcome: ColumnProfile | None, balance: Balance
 ) -> tuple[list[str], dict[str, str]]:
     """Return the covariates, and the reason for leaving out each other column."""
     chosen: list[str] = []
@@ -38,7 +38,7 @@ def is_suspect(reason: str) -> bool:
     return _AFTER in reason or "gives away" in reason
 
 
-def unusable(column: Column) -> str | None:
+def unusable(column: ColumnProfile) -> str | None:
     """Why a column says nothing about a kind of person, if it does not."""
     distinct = len(column.levels)
     if not column.filled:
@@ -56,7 +56,9 @@ def unusable(column: Column) -> str | None:
     return None
 
 
-def _after_treatment(column: Column, outcome: Column | None, balance: Balance) -> str | None:
+def _after_treatment(
+    column: ColumnProfile, outcome: ColumnProfile | None, balance: Balance
+) -> str | None:
     found = balance.imbalance(column.name, column.is_numeric, STRONG_DIFFERENCE)
     if found and found.gives_away:
         return str(found)
@@ -71,13 +73,13 @@ def _after_treatment(column: Column, outcome: Column | None, balance: Balance) -
     return f"{_AFTER}, to judge by its name" if column.mentions(_LATER) else None
 
 
-def _follows_from(column: Column, outcome: Column) -> bool:
+def _follows_from(column: ColumnProfile, outcome: ColumnProfile) -> bool:
     """Whether the column is empty or 0 wherever the outcome is 0, beyond what chance allows."""
     given = column.has_value & (column.numbers != 0)
     nothing = outcome.numbers == 0
     return bool(given.mean() * nothing.sum() >= 20 and not (given & nothing).any())
 
 
-def _is_later_measurement(column: Column, outcome: Column) -> bool:
+def _is_later_measurement(column: ColumnProfile, outcome: ColumnProfile) -> bool:
     own, other = (re.fullmatch(r"(\D{2,}) (\d{1,9})", each.words) for each in (column, outcome))
     return bool(own and other and own[1] == other[1] and int(own[2]) >= int(other[2]))

@@ -11,7 +11,7 @@ import pyarrow as pa
 from pipeline._preflight.arms import arm_codes, check_order, first_of_each_unit, listed
 from pipeline._preflight.covariates import Balance
 from pipeline._propose import allocation, covariates, roles
-from pipeline._propose.columns import Column, columns_of, read_sample
+from pipeline._propose.columns import ColumnProfile, columns_of, read_sample
 from pipeline._propose.roles import Hints
 from pipeline._propose.toml import Document
 from subtle._errors import InputError, suggest
@@ -155,12 +155,12 @@ class _Writer:
         self._write_metrics(name, outcomes, events, doubt)
 
     def _metrics(
-        self, columns: dict[str, Column], codes: np.ndarray
-    ) -> tuple[list[Column], list[str], str | None]:
+        self, columns: dict[str, ColumnProfile], codes: np.ndarray
+    ) -> tuple[list[ColumnProfile], list[str], str | None]:
         """Return the likely outcome columns or metric events, and any doubt about the first."""
         wanted, outcomes = self._hints.outcome, roles.outcomes(columns.values())
         if self._events is not None:
-            kinds = Column("", col.column(self._events, self._shared.event)).levels
+            kinds = ColumnProfile("", col.column(self._events, self._shared.event)).levels
             events = roles.metric_events(name for name, _ in kinds.most_common())
             if not events:
                 raise InputError("There are only exposures. Give the file of metric events too.")
@@ -190,7 +190,9 @@ class _Writer:
         )
         return [best], [], doubt
 
-    def _is_sorted(self, experiment: Experiment, table: pa.Table, outcomes: list[Column]) -> bool:
+    def _is_sorted(
+        self, experiment: Experiment, table: pa.Table, outcomes: list[ColumnProfile]
+    ) -> bool:
         try:
             check_order(experiment, table, [outcome.name for outcome in outcomes])
         except InputError:
@@ -203,7 +205,7 @@ class _Writer:
         self,
         arms: list[str],
         codes: np.ndarray,
-        logged: Column | None,
+        logged: ColumnProfile | None,
         *,
         is_sorted: bool,
         binary: bool,
@@ -250,7 +252,7 @@ class _Writer:
             document.set("method", "subtle", f'"betting" is exact, but needs {" and ".join(needs)}')
 
     def _write_covariates(
-        self, columns: dict[str, Column], outcome: Column | None, balance: Balance
+        self, columns: dict[str, ColumnProfile], outcome: ColumnProfile | None, balance: Balance
     ) -> None:
         chosen, reasons = covariates.choose(columns.values(), outcome, balance)
         document = self.document
@@ -274,7 +276,7 @@ class _Writer:
             )
 
     def _write_metrics(
-        self, name: str, outcomes: list[Column], events: list[str], doubt: str | None
+        self, name: str, outcomes: list[ColumnProfile], events: list[str], doubt: str | None
     ) -> None:
         document = self.document
         metrics: dict[str, dict[str, object]] = {}

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pipeline._preflight.arms import listed, merged, real_arms
-from pipeline._propose.columns import Column, words
+from pipeline._propose.columns import ColumnProfile, words
 from subtle._errors import InputError, suggest
 from transforms._io.files import fold
 from transforms._settings import arm_key
 
-Columns = Mapping[str, Column]
+Columns = Mapping[str, ColumnProfile]
 
 MAX_ARMS = 100
 _SUFFIX = r"( (id|name|key|label|flag))?"
@@ -55,25 +55,25 @@ class Hints:
     outcome: str | None = None
 
 
-def named(columns: Columns, name: str) -> Column:
+def named(columns: Columns, name: str) -> ColumnProfile:
     for column in columns.values():
         if fold(column.name) == fold(name):
             return column
     raise InputError(f"There is no column {name!r}. {suggest(name, columns)}")
 
 
-def unit(columns: Columns) -> Column | None:
+def unit(columns: Columns) -> ColumnProfile | None:
     many = [c for c in columns.values() if not c.has_fractions and len(c.levels) > c.filled / 100]
     return next(iter(_ranked((c for c in many if len(c.levels) > 2), _UNITS)), None)
 
 
-def time(columns: Columns) -> Column | None:
+def time(columns: Columns) -> ColumnProfile | None:
     times = [column for column in columns.values() if column.is_time]
     own = [r"ts|(event )?(time|timestamp)", r".*(exposed|exposure|assigned|sent|time).*", r".*"]
     return next(iter(_ranked(times, own)), None)
 
 
-def window(time: Column) -> str:
+def window(time: ColumnProfile) -> str:
     """A day, or less if the events span too little for most windows of a day to close."""
     from transforms._data import NEVER, read_times
 
@@ -83,7 +83,7 @@ def window(time: Column) -> str:
     return next((name for name, seconds in _WINDOWS.items() if 3 * seconds <= span), "1s")
 
 
-def event(columns: Columns, hints: Hints) -> tuple[Column, str] | None:
+def event(columns: Columns, hints: Hints) -> tuple[ColumnProfile, str] | None:
     """The column that names raw events, and the name of the exposure among them."""
     for column in _ranked(columns.values(), [r"event( name| type)?", r"type|name|action|kind"]):
         if column.is_numeric or len(column.levels) > 1000:
@@ -93,13 +93,13 @@ def event(columns: Columns, hints: Hints) -> tuple[Column, str] | None:
         # Otherwise the exposure is the one kind of event that carries an arm.
         arms = [named(columns, hints.arm)] if hints.arm else _ranked(columns.values(), _ARMS[:1])
         for carried in arms[:1] if len(column.levels) > 1 else ():
-            kinds = Column("", column.cells.filter(carried.has_value)).levels
+            kinds = ColumnProfile("", column.cells.filter(carried.has_value)).levels
             if len(kinds) == 1:
                 return column, next(iter(kinds))
     return None
 
 
-def experiment(columns: Columns, hints: Hints) -> Column | None:
+def experiment(columns: Columns, hints: Hints) -> ColumnProfile | None:
     for column in _ranked(columns.values(), [rf"(experiment|exp|ab test|test){_SUFFIX}"]):
         others = {name: other for name, other in columns.items() if other is not column}
         is_arm = fold(hints.arm) == fold(column.name) if hints.arm else not _arm_scores(others)
@@ -108,7 +108,7 @@ def experiment(columns: Columns, hints: Hints) -> Column | None:
     return None
 
 
-def propensity(columns: Columns) -> Column | None:
+def propensity(columns: Columns) -> ColumnProfile | None:
     pattern = r".*(propensity|pscore|p treat).*|(assignment|treatment|action) prob(ability)?"
     for column in _ranked(columns.values(), [pattern]):
         chances = (column.numbers > 0) & (column.numbers < 1)
@@ -118,14 +118,14 @@ def propensity(columns: Columns) -> Column | None:
     return None
 
 
-def arms_of(column: Column) -> Counter[str]:
+def arms_of(column: ColumnProfile) -> Counter[str]:
     """The values that have enough rows to be arms, with their counts."""
     counts = merged(column.levels)
     second = counts.most_common(2)[-1][1] if counts else 0
     return Counter({name: counts[name] for name in real_arms(counts, second)})
 
 
-def arm(columns: Columns, hints: Hints) -> Column:
+def arm(columns: Columns, hints: Hints) -> ColumnProfile:
     if hints.arm:
         column = named(columns, hints.arm)
         if (
@@ -158,7 +158,7 @@ def control(arms: Iterable[str], hints: Hints) -> tuple[str, bool]:
     raise InputError(f"There is no arm {hints.control!r}. {suggest(hints.control, arms)}")
 
 
-def outcomes(columns: Iterable[Column]) -> list[Column]:
+def outcomes(columns: Iterable[ColumnProfile]) -> list[ColumnProfile]:
     """Columns that are named like outcomes, the likeliest first."""
     usable = [c for c in columns if c.is_numeric and not c.mentions(BEFORE) and not c.is_time]
     return _ranked(usable, _OUTCOMES)
@@ -170,7 +170,7 @@ def metric_events(names: Iterable[str]) -> list[str]:
     return list(dict.fromkeys([*likely, *names]))
 
 
-def most_affected(columns: Iterable[Column], treated: np.ndarray) -> Column | None:
+def most_affected(columns: Iterable[ColumnProfile], treated: np.ndarray) -> ColumnProfile | None:
     """The numeric column whose mean differs most surely between the arms, if any does."""
     scores = {}
     # How long a unit was followed often differs between arms, but is seldom what was tested.
@@ -204,7 +204,7 @@ def _arm_scores(columns: Columns) -> dict[str, tuple[float, int]]:
     return scores
 
 
-def _ranked(columns: Iterable[Column], patterns: list[str]) -> list[Column]:
+def _ranked(columns: Iterable[ColumnProfile], patterns: list[str]) -> list[ColumnProfile]:
     columns = list(columns)
     return list(dict.fromkeys(c for pattern in patterns for c in columns if c.is_called(pattern)))
 

@@ -82,7 +82,7 @@ def _decided(event: Event) -> tuple[bool, int]:
 
 
 @dataclass
-class Experiment:
+class ExperimentStatus:
     name: str
     tests: dict[tuple[Any, ...], Test] = field(default_factory=dict)
     warnings: dict[tuple[Any, ...], Event] = field(default_factory=dict)
@@ -153,8 +153,8 @@ class Experiment:
 @dataclass
 class Report:
     sources: list[str]
-    experiments: dict[str, Experiment] = field(default_factory=dict)
-    strays: Experiment = field(default_factory=lambda: Experiment(NO_EXPERIMENT))
+    experiments: dict[str, ExperimentStatus] = field(default_factory=dict)
+    strays: ExperimentStatus = field(default_factory=lambda: ExperimentStatus(NO_EXPERIMENT))
     events: int = 0
     unreadable: int = 0  # lines that are no event, an unfinished last line aside
     unknown: int = 0  # events of a type or schema that a later release added
@@ -165,7 +165,7 @@ class Report:
         if name == NO_EXPERIMENT and event["type"] in ("warning", "dead_letter"):
             self.strays.add(event)
         else:
-            self.experiments.setdefault(name, Experiment(name)).add(event)
+            self.experiments.setdefault(name, ExperimentStatus(name)).add(event)
 
     @property
     def lost_many(self) -> bool:
@@ -177,7 +177,7 @@ class Report:
         )
         return lost > 0 and lost >= _SERIOUS_LOSS * (lost + used)
 
-    def by_urgency(self) -> list[Experiment]:
+    def by_urgency(self) -> list[ExperimentStatus]:
         return sorted(
             self.experiments.values(),
             key=lambda e: (STATUSES.index(e.status), e.health != "serious", e.name),

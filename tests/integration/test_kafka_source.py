@@ -26,7 +26,7 @@ pytestmark = pytest.mark.integration
 
 @pytest.fixture(autouse=True)
 def _brisk(monkeypatch):
-    monkeypatch.setattr(source, "SURVEY_SECONDS", 0.1)
+    monkeypatch.setattr(source, "ENDS_SECONDS", 0.1)
 
 
 def read_all(url, count, position=None):
@@ -208,7 +208,7 @@ def test_watching_a_topic_leaves_no_objects_behind(kafka):
 
     def objects_after(surveys):
         for _ in range(surveys):
-            assert topic.survey().ends == {0: 0, 1: 0}
+            assert topic.read_ends().ends == {0: 0, 1: 0}
         gc.collect()
         kinds = Counter(map(type, gc.get_objects()))
         return sum(count for kind, count in kinds.items() if "kafka" in str(kind))

@@ -10,7 +10,7 @@ import numpy as np
 from pipeline._preflight import Prepared, prepare
 from transforms._data.elements import DeadLetter
 from transforms._data.sieve import Sieve, take
-from transforms._experiment.arms import Screen
+from transforms._experiment.arms import Arms
 from transforms._experiment.rows import experiment_rows
 from transforms._settings.settings import Settings
 from transforms._settings.spec import Experiment, Input, Metric
@@ -106,7 +106,7 @@ def read(paths, settings, *, shuffle=False, seed=0, position=None, polls=None):
     prepared = prepare([str(path) for path in paths], settings, shuffle=shuffle, seed=seed)
     elements, position = drain(prepared.source, position, polls)
     reading = Reading(prepared, position)
-    screen = Screen(reading.experiment, None)
+    screen = Arms(reading.experiment, None)
     for element in elements:
         if isinstance(element, DeadLetter):
             reading.letters.append(element)

@@ -152,8 +152,8 @@ class Join(Feed, Results):
     def _keeper(self, step, key):
         if (step, key) not in self._keepers:
             given = key, self.settings, self.cells[step, key]
-            keeper = Shard(*given) if step == "windows" else Partition(*given, lambda: self.now)
-            self._keepers[step, key] = keeper
+            handler = Shard(*given) if step == "windows" else Partition(*given, lambda: self.now)
+            self._keepers[step, key] = handler
         return self._keepers[step, key]
 
 

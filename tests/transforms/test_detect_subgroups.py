@@ -6,7 +6,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms.window import TimestampedValue
 
-from tests.support.keepers import analyse, chunks, experiment, of, shop_rows
+from tests.support.analysis import analyse, chunks, experiment, of, shop_rows
 from tests.support.runs import read_lines
 from transforms import DetectSubgroups, Settings, _stateful
 

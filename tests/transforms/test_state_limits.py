@@ -4,7 +4,7 @@ import numpy as np
 import orjson
 import pyarrow as pa
 
-from tests.support import keepers
+from tests.support import analysis
 from transforms import Input, Metric, Settings
 from transforms._data.elements import Messages
 from transforms._data.kinds import VOTERS
@@ -42,35 +42,35 @@ def stored_entries(rounds, experiment):
     cells = LoggedCells(*bags)
     analysis = Analysis(experiment, Input(), cells)
     for chunk in rounds:
-        list(analysis.advance(keepers.packets(chunk, experiment, Input())))
+        list(analysis.advance(analysis.packets(chunk, experiment, Input())))
         cells.flush(*bags)
         yield [len(entry) for bag in bags for entry in bag]
 
 
 def widest(tests, **changes):
     metrics = tuple(Metric(name=f"y{number}", outcome=f"y{number}") for number in range(tests))
-    experiment = keepers.experiment(covariates=NAMES, metrics=metrics, alpha=1e-9, **changes)
+    experiment = analysis.experiment(covariates=NAMES, metrics=metrics, alpha=1e-9, **changes)
     return experiment, [metric.name for metric in metrics]
 
 
 def test_the_most_tests_with_full_samples_fit_in_one_commit():
     # Tests share no cell but the head. So one is filled, and the head is measured with them all.
     experiment, metrics = widest(1)
-    rounds = keepers.chunks(widest_rows(12_000, metrics), range(0, 12_000, 1000))
+    rounds = analysis.chunks(widest_rows(12_000, metrics), range(0, 12_000, 1000))
     history = list(stored_entries(rounds, experiment))
     assert max(map(max, history)) < VALUE_LIMIT / 10
     assert 3e6 < max(map(sum, history)) < COMMIT_LIMIT / 2 / MAX_TESTS
 
     experiment, metrics = widest(MAX_TESTS)
-    (entries,) = stored_entries(keepers.chunks(widest_rows(200, metrics)), experiment)
+    (entries,) = stored_entries(analysis.chunks(widest_rows(200, metrics)), experiment)
     assert max(entries) < VALUE_LIMIT / 10
 
 
 def test_the_largest_messages_fit_while_they_wait_for_the_first_vote():
-    experiment = keepers.experiment(covariates=("country",))
-    rows = keepers.shop_rows(VOTERS - 1).drop_columns("country")
+    experiment = analysis.experiment(covariates=("country",))
+    rows = analysis.shop_rows(VOTERS - 1).drop_columns("country")
     names = [f"{number:x<{MAX_MESSAGE_BYTES}}" for number in range(VOTERS - 1)]
-    (entries,) = stored_entries(keepers.chunks(rows.append_column("country", [names])), experiment)
+    (entries,) = stored_entries(analysis.chunks(rows.append_column("country", [names])), experiment)
     assert 40e6 < max(entries) < VALUE_LIMIT
 
 
@@ -92,5 +92,5 @@ def test_a_block_of_tiny_messages_fits_when_parsing_widens_it():
     ]
     messages = Messages(source="s", payloads=payloads, positions=list(range(len(payloads))))
     chunk, _ = parse_messages(next(cut(messages, len(fields))), fields)
-    sizes = [len(packet.encode()) for packet in keepers.packets(chunk, experiment, Input())]
+    sizes = [len(packet.encode()) for packet in analysis.packets(chunk, experiment, Input())]
     assert 20e6 < max(sizes) < VALUE_LIMIT

@@ -16,7 +16,7 @@ from transforms._data.output import Event, event, number, warning
 from transforms._data.packets import Packet
 from transforms._data.sieve import Sieve
 from transforms._experiment import propensity
-from transforms._experiment.arms import IGNORED, Screen
+from transforms._experiment.arms import IGNORED, Arms
 from transforms._experiment.comparison import Comparison, Pair
 from transforms._experiment.health import Health
 from transforms._experiment.status import HEAD, read_head
@@ -59,7 +59,7 @@ class Ledger:
 
 
 class Analysis(Ledger):
-    """Puts an experiment's rows in order, screens them and hands them to its tests."""
+    """Puts an experiment's rows in order, checks them and hands them to its tests."""
 
     def __init__(
         self, experiment: Experiment, fields: Input, cells: MutableMapping[str, bytes]
@@ -68,7 +68,7 @@ class Analysis(Ledger):
         self._experiment, head = experiment, self._head
         settings = identity(experiment, fields)
         check_unchanged(experiment.name, head.setdefault("settings", settings), settings)
-        self._screen = Screen(experiment, head.get("screen"))
+        self._arms = Arms(experiment, head.get("screen"))
         self._weights = propensity.weights(experiment)
         self._seen = SeenUnits(cells, "units/") if fields.unit and not experiment.joined else None
         arms = max(len(experiment.compared), 1) + 1
@@ -92,7 +92,7 @@ class Analysis(Ledger):
         letters: list[Any] = []
         if (rows := self._in_order(tables, final)) is not None:
             sieve = Sieve(rows.num_rows)
-            codes, covariates = self._screen.check(rows, sieve)
+            codes, covariates = self._arms.check(rows, sieve)
             self.health.counts["other_arms"] += int((codes == IGNORED).sum())
             chances = propensity.logged(self._experiment, rows)
             if chances is not None:
@@ -109,22 +109,22 @@ class Analysis(Ledger):
             for (arm, _), tests in self._tests.items():
                 for test in tests:
                     yield from test.finish(self._treatment(arm))
-        self._head["screen"] = self._screen.stored()
+        self._head["screen"] = self._arms.stored()
         return letters
 
     def _in_order(self, tables: list[pa.Table], final: bool) -> pa.Table | None:
-        """Return the round's rows, or None while the first few wait for the screen's vote."""
+        """Return the round's rows, or None while the first few wait for the vote."""
         parts = [_sorted(tables)] if tables else []
         if held := self._cells.pop("held", None):
             parts.insert(0, Packet.decode(held).table)
         if not parts:
             return None
         rows = col.concat(parts)
-        if not self._screen.settled:
+        if not self._arms.settled:
             if rows.num_rows < VOTERS and not final:
                 self._cells["held"] = Packet("rows", table=rows).encode()
                 return None
-            self._screen.settle(rows)
+            self._arms.settle(rows)
         return rows
 
     def _letters(self, rows: pa.Table, sieve: Sieve) -> list[dict[str, Any]]:
@@ -200,14 +200,14 @@ class Analysis(Ledger):
                 yield from test.feed(pair, self._treatment(arm))
                 if test.withheld:
                     observed = {self._treatment(arm) or "treatment": test.state["treated"]}
-                    observed[self._screen.arms[0]] = test.state["rows"] - test.state["treated"]
+                    observed[self._arms.names[0]] = test.state["rows"] - test.state["treated"]
                     finding = "The share of rows in the treatment is not what the test assumed."
                     yield from self._mismatch(
                         finding, observed=observed, expected=None, p_value=None
                     )
 
     def _treatment(self, arm: int) -> str | None:
-        return self._screen.arms[arm] if arm < len(self._screen.arms) else None
+        return self._arms.names[arm] if arm < len(self._arms.names) else None
 
 
 def _sorted(tables: list[pa.Table]) -> pa.Table:

@@ -17,23 +17,23 @@ from transforms._settings.spec import Experiment
 IGNORED, UNKNOWN = -1, -2
 
 
-class Screen:
+class Arms:
     """Knows an experiment's arms (the control first) and which covariates are numbers."""
 
     def __init__(self, experiment: Experiment, stored: dict[str, Any] | None) -> None:
         self._experiment = experiment
         stored = stored or {"arms": [], "kinds": {}, "settled": False}
-        self.arms: list[str] = stored["arms"] or [experiment.control, *experiment.compared]
+        self.names: list[str] = stored["arms"] or [experiment.control, *experiment.compared]
         self.kinds: dict[str, str] = stored["kinds"]
         for kind in ("categorical", "numeric"):
             for name in getattr(experiment, kind):
                 if self.kinds.setdefault(name, kind) != kind:
                     raise changed(experiment.name, f"the type of {name}", self.kinds[name], kind)
-        known = len(self.arms) > 1 and len(self.kinds) == len(experiment.covariates)
+        known = len(self.names) > 1 and len(self.kinds) == len(experiment.covariates)
         self.settled: bool = stored["settled"] or known
 
     def stored(self) -> dict[str, Any]:
-        return {"arms": self.arms, "kinds": self.kinds, "settled": self.settled}
+        return {"arms": self.names, "kinds": self.kinds, "settled": self.settled}
 
     def settle(self, rows: pa.Table) -> None:
         """Hold the vote among the experiment's first rows."""
@@ -54,10 +54,10 @@ class Screen:
         return codes, pa.table(covariates)
 
     def _learn(self, rows: pa.Table, voters: int) -> None:
-        if len(self.arms) == 1:
+        if len(self.names) == 1:
             arm = col.column(rows, "arm")
             others = np.flatnonzero(self._arm_codes(arm) == UNKNOWN)[:voters]
-            self.arms += [name for name, _ in Counter(arm.take(others).to_pylist()).most_common(1)]
+            self.names += [name for name, _ in Counter(arm.take(others).to_pylist()).most_common(1)]
         for index, name in enumerate(self._experiment.covariates):
             if name in self.kinds:
                 continue
@@ -68,14 +68,14 @@ class Screen:
         experiment = self._experiment
         aside = (*experiment.declared_arms, *experiment.ignored_arms)
         known = {arm_key(name): IGNORED for name in aside}
-        known |= {arm_key(name): code for code, name in enumerate(self.arms)}
+        known |= {arm_key(name): code for code, name in enumerate(self.names)}
         codes, names = col.folded(arm)
         return np.array([known.get(arm_key(name), UNKNOWN) for name in names], int)[codes]
 
     def _unknown_arm(self, arm: pa.Array, row: int) -> str:
         return (
             f"{self._experiment.arm!r} is {shown(arm, row)}, which is not among the treatments or "
-            f"ignored_arms. {suggest(arm[row].as_py()[:60], self.arms)}"
+            f"ignored_arms. {suggest(arm[row].as_py()[:60], self.names)}"
         )
 
     def _covariate(self, name: str, column: pa.Array, sieve: Sieve) -> pa.Array:

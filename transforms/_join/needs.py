@@ -31,7 +31,7 @@ def events_of(experiment: Experiment) -> dict[str, dict[int, Metric]]:
     return events
 
 
-class Plan:
+class JoinNeeds:
     """The joined experiments, the events that they need, and the limits on time."""
 
     def __init__(self, settings: Settings) -> None:

@@ -28,7 +28,7 @@ from transforms._data.times import NEVER, microseconds, read_times
 from transforms._experiment.rows import by_experiment, experiment_rows
 from transforms._join.clock import Clock
 from transforms._join.input_end import stretches_of
-from transforms._join.needs import SHARDS, Plan, event_key, longest_window
+from transforms._join.needs import SHARDS, JoinNeeds, event_key, longest_window
 from transforms._settings.settings import Settings
 from transforms._state.units import hash_units, mix
 
@@ -37,7 +37,7 @@ _EXPOSURES_PER_MARK = 4096
 
 
 def to_partition(element: Chunk | Heartbeat) -> Iterator[Keyed]:
-    """Address a chunk to its partition's keeper."""
+    """Address a chunk to its partition's handler."""
     if not isinstance(element, Chunk):
         return
     if element.sources is None:
@@ -74,7 +74,7 @@ class _Stamps(NamedTuple):
 
 
 class Partition:
-    """The keeper of one file or partition."""
+    """The handler of one file or partition."""
 
     def __init__(
         self,
@@ -84,7 +84,7 @@ class Partition:
         now: Callable[[], float] = time.time,
     ) -> None:
         self._source, self._settings, self._cells, self._now = source, settings, cells, now
-        self._plan, self._fields = Plan(settings), settings.input
+        self._needs, self._fields = JoinNeeds(settings), settings.input
         self._marks: list[int] = []  # when a sample of one chunk's windows close
         self._clock = Clock(unpack("clock", cells["clock"])[0] if "clock" in cells else None)
 
@@ -118,7 +118,7 @@ class Partition:
     def _deal(self, chunk: Chunk) -> Iterator[Keyed]:
         stamps = self._stamp(chunk)
         codes, spellings = col.folded(col.column(chunk.table, self._fields.event))
-        wanted = [self._plan.exposure, *self._plan.readers]
+        wanted = [self._needs.exposure, *self._needs.readers]
         kinds = [wanted.index(key) if key in wanted else -2 for key in map(event_key, spellings)]
         codes = np.array([*kinds, -1])[codes]
         present, self._marks = [], []
@@ -138,14 +138,14 @@ class Partition:
             "votes": self._clock.votes,
             "names": present,
             "marks": self._marks,
-            "stretches": stretches_of(believed, self._plan.silence),
+            "stretches": stretches_of(believed, self._needs.silence),
         }
         yield from _to_every_shard(Packet("progress", progress))
 
     def _stamp(self, chunk: Chunk) -> _Stamps:
         now = microseconds(self._now())
         times = read_times(col.column(chunk.table, self._fields.time))
-        future = times > now + self._plan.skew
+        future = times > now + self._needs.skew
         text = col.texts(col.column(chunk.table, self._fields.unit))
         units, lags = hash_units(text), np.zeros(len(times), dtype=np.int64)
         timed = (times != NEVER) & ~future
@@ -160,13 +160,13 @@ class Partition:
                     sieve.kept, "missing_experiment", f"{self._fields.experiment!r} is missing"
                 )
                 yield from _forward(letter_packets(sieve.letters(take(chunk, rows), None)))
-            elif name in self._plan.experiments:
+            elif name in self._needs.experiments:
                 yield from self._exposures_of(name, take(chunk, rows), stamps.take(rows))
 
     def _exposures_of(self, name: str, chunk: Chunk, stamps: _Stamps) -> Iterator[Keyed]:
         sieve = self._check_times(chunk, stamps)
         timed = np.flatnonzero(sieve.kept)
-        experiment = self._plan.experiments[name]
+        experiment = self._needs.experiments[name]
         part = take(chunk, timed)
         table, kept, letters = experiment_rows(part, experiment, self._fields)
         yield from _forward(letter_packets(sieve.letters(chunk, name) + letters))
@@ -184,7 +184,7 @@ class Partition:
         sieve.drop(~stamps.named, "missing_unit", f"{self._fields.unit!r} is missing")
         columns = {"time": stamps.times, "tie": stamps.units.view(np.int64), "lag": stamps.lags}
         identity = mix(stamps.times.view(np.uint64))
-        for field in self._plan.values[name]:
+        for field in self._needs.values[name]:
             column = col.column(chunk.table, field)
             values, bad = col.numbers(column)
             # The event still happened, so it stays in every metric that does not add this field.
@@ -197,7 +197,7 @@ class Partition:
             identity = np.where(col.present(ids), hash_units(ids), identity)
         columns["identity"] = identity.view(np.int64)
 
-        readers = self._plan.readers[name]
+        readers = self._needs.readers[name]
         owner = readers[0] if len(readers) == 1 else None
         yield from _forward(letter_packets(sieve.letters(chunk, owner)))
         yield from _count_future(readers, stamps)
@@ -208,7 +208,7 @@ class Partition:
     def _unnamed(self, chunk: Chunk) -> Iterator[Keyed]:
         """A row with no event name is a finished row, unless no such experiment could take it."""
         for name, rows in by_experiment(chunk, self._settings):
-            if name is None or name in self._plan.experiments:
+            if name is None or name in self._needs.experiments:
                 sieve = Sieve(len(rows))
                 advice = f"it must be {self._fields.exposure!r} or the name of a metric's event"
                 sieve.drop(

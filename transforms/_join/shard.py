@@ -12,8 +12,8 @@ from transforms._data import columns as col
 from transforms._data.output import NO_EXPERIMENT
 from transforms._data.packets import Keyed, Packet
 from transforms._data.times import NEVER
-from transforms._join.needs import Plan, events_of
-from transforms._join.watermark import Frontier
+from transforms._join.needs import JoinNeeds, events_of
+from transforms._join.watermark import Watermark
 from transforms._join.windows import Windows
 from transforms._settings.settings import Settings
 from transforms._state.runs import EventLog, integers, pieces
@@ -22,24 +22,24 @@ _PACKET_BYTES = 8 << 20
 
 
 class Shard:
-    """The keeper of one shard."""
+    """The handler of one shard."""
 
     def __init__(self, key: str, settings: Settings, cells: MutableMapping[str, bytes]) -> None:
         self._key, self._cells = key, cells
-        self._plan = plan = Plan(settings)
+        self._needs = needs = JoinNeeds(settings)
         self._alone = settings.experiments[0].name if len(settings.experiments) == 1 else None
         head: dict[str, Any] = {"frontier": None, "windows": {}, "events": {}, "open": {}}
         if "head" in cells:
             head = unpack("shard", cells["head"])[0]
-        self._frontier = Frontier(plan, head["frontier"])
+        self._watermark = Watermark(needs, head["frontier"])
         self._reported: dict[str, int] = head["open"]
         self._windows = {
             name: Windows(experiment, cells, _folder("experiment", name), head["windows"].get(name))
-            for name, experiment in plan.experiments.items()
+            for name, experiment in needs.experiments.items()
         }
         self._logs = {
             name: EventLog(cells, _folder("event", name), head["events"].get(name))
-            for name in plan.readers
+            for name in needs.readers
         }
         # A removed experiment would miss its events, so its windows go. Its units stay, as its
         # tests do: should it come back, none of them may count twice.
@@ -53,31 +53,31 @@ class Shard:
     @property
     def closing(self) -> bool:
         """Whether the files have ended with more windows to close than suit one round."""
-        return self._frontier.closing
+        return self._watermark.closing
 
     def advance(self, packets: list[Packet]) -> Iterator[Keyed]:
         """Yield the round's packets for the test step."""
         kinds = defaultdict(list)
         for packet in packets:
             kinds[packet.kind].append(packet)
-        frontier = self._frontier
-        frontier.observe(*([p.header for p in kinds[kind]] for kind in ("progress", "heartbeat")))
+        watermark = self._watermark
+        watermark.observe(*([p.header for p in kinds[kind]] for kind in ("progress", "heartbeat")))
         self._keep(kinds["exposures"], kinds["events"])
-        frontier.advance()
+        watermark.advance()
 
         needed: dict[str, list[int]] = defaultdict(list)
         for name, windows in self._windows.items():
-            closed = frontier.closed(windows.experiment)
-            if frontier.final:
+            closed = watermark.closed(windows.experiment)
+            if watermark.final:
                 windows.open_before(-NEVER)
             else:
                 # A file's windows open only as they close, which spares storing them twice.
-                windows.open_before(closed if frontier.live else closed - windows.length + 1)
+                windows.open_before(closed if watermark.live else closed - windows.length + 1)
             if (rows := windows.close_by(closed, self._logs)) is not None:
                 for piece in pieces(rows, _PACKET_BYTES):
                     yield name, Packet("rows", table=piece).encode()
             for event in events_of(windows.experiment):
-                needed[event].append(min(closed, frontier.time) - windows.length)
+                needed[event].append(min(closed, watermark.time) - windows.length)
             yield from self._counts(name, windows)
         for event, times in needed.items():
             self._logs[event].expire(min(times))
@@ -96,7 +96,7 @@ class Shard:
         tables.clear()
         for packet in events:
             if (name := packet.header["name"]) in self._logs:
-                tables[name].append(self._on_time(packet, "time", self._plan.readers[name]))
+                tables[name].append(self._on_time(packet, "time", self._needs.readers[name]))
         for name, parts in tables.items():
             self._logs[name].add(parts)
 
@@ -107,8 +107,8 @@ class Shard:
         favour an arm that only makes people convert sooner.
         """
         table: pa.Table = packet.table
-        late = integers(table, time) < self._frontier.time
-        if (allowance := self._frontier.allowance(packet.header["source"])) is not None:
+        late = integers(table, time) < self._watermark.time
+        if (allowance := self._watermark.allowance(packet.header["source"])) is not None:
             late |= integers(table, "lag") > allowance
         table = table.drop_columns("lag")
         if not late.any():
@@ -124,16 +124,16 @@ class Shard:
         if len(windows.open) != self._reported.get(name, 0):
             self._reported[name] = len(windows.open)
             levels["open_windows"] = {self._key: len(windows.open)}
-        if self._frontier.final and self._key == "0":
-            levels["future_timestamps"] = {"end": self._frontier.strays(windows.experiment)}
+        if self._watermark.final and self._key == "0":
+            levels["future_timestamps"] = {"end": self._watermark.strays(windows.experiment)}
             events = events_of(windows.experiment)
-            levels["absent_events"] = {e: int(not self._frontier.has_seen(e)) for e in events}
+            levels["absent_events"] = {e: int(not self._watermark.has_seen(e)) for e in events}
         if added or levels:
             yield name, Packet("counts", {"add": added, "set": levels}).encode()
 
     def _save(self) -> None:
         head = {
-            "frontier": self._frontier.stored(),
+            "frontier": self._watermark.stored(),
             "windows": {name: windows.save() for name, windows in self._windows.items()},
             "events": {name: log.save() for name, log in self._logs.items()},
             "open": self._reported,

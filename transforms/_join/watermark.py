@@ -9,7 +9,7 @@ from typing import Any
 
 from transforms._data.times import NEVER, microseconds
 from transforms._join.input_end import Stretches, end_of, merged
-from transforms._join.needs import Plan, events_of
+from transforms._join.needs import JoinNeeds, events_of
 from transforms._settings.spec import Experiment
 
 # A longer gap between heartbeats is our own absence, and says nothing of the stream.
@@ -33,12 +33,12 @@ class _Source:
     stretches: Stretches = dataclasses.field(default_factory=list)
 
 
-class Frontier:
+class Watermark:
     """Follows every partition's progress."""
 
-    def __init__(self, plan: Plan, stored: dict[str, Any] | None) -> None:
+    def __init__(self, needs: JoinNeeds, stored: dict[str, Any] | None) -> None:
         stored = stored or {"time": NEVER, "now": None, "live": False, "sources": {}, "marks": []}
-        self._plan = plan
+        self._needs = needs
         self.time: int = stored["time"]
         self._now: float | None = stored["now"]
         self.live: bool = stored["live"]
@@ -56,14 +56,14 @@ class Frontier:
         return head | {"sources": sources, "marks": self._marks}
 
     def observe(self, progress: list[dict[str, Any]], heartbeats: list[dict[str, Any]]) -> None:
-        """Take in a round's news. The frontier stays put, for judging the round's own rows."""
+        """Take in a round's news. The watermark stays put, for judging the round's own rows."""
         self._ends.clear()
         self.final = any(beat["final"] for beat in heartbeats)
         marks = [mark for report in progress for mark in report["marks"]]
         self._marks, self._new_marks = self._marks + marks, len(marks)
         heard = set()
         asleep = not any(map(self._holds, self._sources.values()))
-        half = self._plan.fields.idle_timeout / 2
+        half = self._needs.fields.idle_timeout / 2
         lull = all(s.quiet >= half or not self._holds(s) for s in self._sources.values())
         for report in sorted(progress, key=lambda report: report["votes"]):
             source = self._sources.setdefault(report["source"], _Source())
@@ -73,7 +73,7 @@ class Frontier:
             if report["clock"] > source.clock:
                 source.clock, source.sparse = report["clock"], False
             source.names = sorted({*source.names, *report["names"]})
-            source.stretches = merged([source.stretches, report["stretches"]], self._plan.silence)
+            source.stretches = merged([source.stretches, report["stretches"]], self._needs.silence)
         if lull and heard:
             # A producer that resumes reaches the partitions one by one. Give each its time again,
             # but only once between its events, or short lulls would keep a dead one awake.
@@ -89,10 +89,10 @@ class Frontier:
         known = self._sources.get(source)
         if known is None or not known.listed or source.startswith(_UNORDERED):
             return None
-        return self._plan.lateness(self.live)
+        return self._needs.lateness(self.live)
 
     def advance(self) -> None:
-        """Move the frontier as far as the round's news allows."""
+        """Move the watermark as far as the round's news allows."""
         marks = [] if self.live else sorted(mark for mark in self._marks if mark > self.time)
         goal, ended = self._goal(), self._files_ended()
         share = _MARKS_PER_ROUND + (0 if ended else self._new_marks)
@@ -110,7 +110,7 @@ class Frontier:
 
     def strays(self, experiment: Experiment) -> int:
         """How many timestamps were too far beyond the rest to count as the end of the input."""
-        if self._plan.fields.complete_until is not None:
+        if self._needs.fields.complete_until is not None:
             return 0
         return max(self._end_of(name)[1] for name in (None, *events_of(experiment)))
 
@@ -127,15 +127,15 @@ class Frontier:
             silent = "behind" not in (status, source.status) and name not in heard
             source.quiet = source.quiet + passed if silent else 0.0
             source.status, source.listed = status, name in beat["partitions"]
-            source.sparse |= source.quiet >= self._plan.fields.idle_timeout
+            source.sparse |= source.quiet >= self._needs.fields.idle_timeout
             if status != "behind":
                 source.settled = source.clock
 
     def _goal(self) -> int:
-        ends = map(self._end, self._plan.experiments.values())
+        ends = map(self._end, self._needs.experiments.values())
         if self.final or self._files_ended():
             return min(ends)
-        if self._now is None or (lateness := self._plan.lateness(self.live)) is None:
+        if self._now is None or (lateness := self._needs.lateness(self.live)) is None:
             return NEVER
         if self.live:
             return min(self._stream_time(), microseconds(self._now)) - lateness
@@ -151,7 +151,7 @@ class Frontier:
 
     def _stream_time(self) -> int:
         sources = self._sources.values()
-        if not any(map(self.has_seen, self._plan.readers)) and not all(s.votes for s in sources):
+        if not any(map(self.has_seen, self._needs.readers)) and not all(s.votes for s in sources):
             return NEVER  # Exposures are being loaded, and the outcomes' topic is yet to be filled.
         newest = max((source.clock for source in sources), default=NEVER)
         times = [self._position(name, s) for name, s in self._sources.items() if self._holds(s)]
@@ -163,7 +163,7 @@ class Frontier:
         return last + microseconds(min(source.quiet for source in sources))
 
     def _holds(self, source: _Source) -> bool:
-        return source.status != "finished" and source.quiet < self._plan.fields.idle_timeout
+        return source.status != "finished" and source.quiet < self._needs.fields.idle_timeout
 
     @staticmethod
     def _position(name: str, source: _Source) -> int:
@@ -171,14 +171,14 @@ class Frontier:
         return max(clock, source.recent) if source.sparse and source.status != "behind" else clock
 
     def _end(self, experiment: Experiment) -> int:
-        if not self.live and (declared := self._plan.fields.complete_until) is not None:
+        if not self.live and (declared := self._needs.fields.complete_until) is not None:
             return microseconds(declared)
         return min(self._end_of(name)[0] for name in events_of(experiment))
 
     def _end_of(self, name: str | None) -> tuple[int, int]:
         if name not in self._ends:
             parts = [source.stretches for source in self._log_of(name)]
-            self._ends[name] = end_of(merged(parts, self._plan.silence))
+            self._ends[name] = end_of(merged(parts, self._needs.silence))
         return self._ends[name]
 
     def _log_of(self, name: str | None) -> list[_Source]:

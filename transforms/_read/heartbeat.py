@@ -11,7 +11,7 @@ from subtle._stored import pack, unpack
 from transforms._data.elements import Heartbeat
 from transforms._data.packets import Packet
 from transforms._state.cells import Cells
-from transforms._stateful import Keeper, RoundDoFn
+from transforms._stateful import RoundDoFn, RoundHandler
 
 _BEAT_SECONDS = 2
 
@@ -53,7 +53,7 @@ class _MergeFn(RoundDoFn):
         super().__init__(None)
         self._topics = list(topics)
 
-    def open(self, key: str, cells: Cells) -> Keeper:
+    def open(self, key: str, cells: Cells) -> RoundHandler:
         return Marks(self._topics, cells)
 
 

@@ -77,7 +77,7 @@ class _DiscoverFn(beam.DoFn):
         address = parse_kafka(self._url, OPTIONS)
         topic = Topic(address, threading.Event())
         with topic.first_contact(missing="Create it, or correct the name."):
-            partitions = topic.survey().ends
+            partitions = topic.read_ends().ends
         second = math.floor(time.time())
         behind = {f"{address}[{partition}]": "behind" for partition in partitions}
         yield _marks({"topic": str(address), "partitions": behind}, second)

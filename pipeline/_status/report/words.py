@@ -6,7 +6,14 @@ Everything here is plain text, which the template escapes.
 import math
 from typing import NamedTuple
 
-from pipeline._status.model import NO_EXPERIMENT, SERIOUS_CODES, Event, Experiment, Report, Test
+from pipeline._status.model import (
+    NO_EXPERIMENT,
+    SERIOUS_CODES,
+    Event,
+    ExperimentStatus,
+    Report,
+    Test,
+)
 
 BADGES = {
     "benefit": "Benefit found",
@@ -168,7 +175,7 @@ def figures(test: Test) -> list[str]:
     return parts
 
 
-def health(experiment: Experiment) -> list[Note]:
+def health(experiment: ExperimentStatus) -> list[Note]:
     """Dropped rows, the sample ratio and late events always; anything else when it happened."""
     warnings = experiment.warnings
     notes = [_dropped(experiment), _sample_ratio(warnings.get(("sample_ratio_mismatch", None)))]
@@ -183,7 +190,7 @@ def strays(report: Report) -> list[Note]:
     return notes + _other_warnings(report.strays)
 
 
-def _dropped(experiment: Experiment) -> Note:
+def _dropped(experiment: ExperimentStatus) -> Note:
     if not (records := experiment.dropped):
         return Note("fine", "Dropped rows", "None reported.")
     share = experiment.dropped_share
@@ -199,7 +206,7 @@ def _dropped(experiment: Experiment) -> Note:
     return Note("minor", "Dropped rows", text)
 
 
-def _other_warnings(experiment: Experiment) -> list[Note]:
+def _other_warnings(experiment: ExperimentStatus) -> list[Note]:
     notes = []
     for (code, _), warning in sorted(experiment.warnings.items(), key=str):
         if code in _COUNTED and warning.get("count"):

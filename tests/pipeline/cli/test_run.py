@@ -6,10 +6,10 @@ import numpy as np
 import pyarrow.csv
 import pyarrow.parquet
 import pytest
-from pipeline._cli.entry import COMMANDS, main
 
+from pipeline._cli.entry import COMMANDS, main
 from subtle import SubgroupTest
-from tests.support.keepers import shop_rows
+from tests.support.analysis import shop_rows
 from tests.support.runs import read_lines, run, write_lines
 
 ROWS = shop_rows(3000)

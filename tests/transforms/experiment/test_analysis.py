@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from subtle import SubgroupTest
 from subtle._errors import StateError
-from tests.support.keepers import analyse, chunks, experiment, of, packets, shop_rows
+from tests.support.analysis import analyse, chunks, experiment, of, packets, shop_rows
 from transforms import Input, Metric
 from transforms._data import columns as col
 from transforms._experiment.analysis import Analysis

@@ -20,7 +20,7 @@ from transforms._decode.records import raw_record
 from transforms._io.files.header import MAX_TITLE_LINES, find_dialect, match_columns, split_line
 from transforms._io.files.markers import Tidy
 from transforms._io.files.numbers import marks_shown
-from transforms._io.files.reader import MAX_RECORD_BYTES, Block, Request, TextReader, stacked
+from transforms._io.files.reader import MAX_RECORD_BYTES, FilePart, Request, TextReader, stacked
 from transforms._io.files.text import HEAD_BYTES, Text, is_utf8
 
 MAX_RECORD_LINES = 1000
@@ -53,7 +53,9 @@ class DelimitedReader(TextReader):
         self.found = {field: self._header[place] for field, place in self._places.items()}
         self._tidy: Tidy | None = None
 
-    def blocks(self, cursor: dict[str, Any] | None = None, *, run: bool = True) -> Iterator[Block]:
+    def blocks(
+        self, cursor: dict[str, Any] | None = None, *, run: bool = True
+    ) -> Iterator[FilePart]:
         for block in super().blocks(cursor, run=run):
             if self._tidy is None:
                 shown = self._marks_at_start()
@@ -65,17 +67,17 @@ class DelimitedReader(TextReader):
             # A running pipe cannot be read again with an option, so doubt costs only the row.
             yield self._tidy(block, self.request, strict=not (run and self.origin.partial))
 
-    def parse(self, data: bytes, line: int, last: bool) -> tuple[Block, int, int]:
+    def parse(self, data: bytes, line: int, last: bool) -> tuple[FilePart, int, int]:
         if data.isspace():
-            return Block(None, []), len(data), data.count(b"\n")
+            return FilePart(None, []), len(data), data.count(b"\n")
         if (table := self._parse_regular(data)) is None:
             slowly = self._parse_parts if len(data) > 2 * _PART_BYTES else self._parse_each
             return slowly(data, line, last)
         positions = pa.array(np.arange(line, line + table.num_rows))
         chunk = Chunk(source=self.name, table=table, positions=positions)
-        return Block(chunk, []), len(data), table.num_rows
+        return FilePart(chunk, []), len(data), table.num_rows
 
-    def _scan(self) -> Iterator[Block]:
+    def _scan(self) -> Iterator[FilePart]:
         return super().blocks(run=False)
 
     def _marks_at_start(self) -> set[str]:
@@ -121,7 +123,7 @@ class DelimitedReader(TextReader):
                 return pa.table({field: table[str(at)] for field, at in self._places.items()})
         return None
 
-    def _parse_parts(self, data: bytes, line: int, last: bool) -> tuple[Block, int, int]:
+    def _parse_parts(self, data: bytes, line: int, last: bool) -> tuple[FilePart, int, int]:
         """Parse a block in small parts, so that only those with an odd row go the slow way."""
         chunks, letters, start, end, lines = [], [], 0, 0, 0
         while end < len(data):
@@ -134,9 +136,9 @@ class DelimitedReader(TextReader):
         chunk = stacked(chunks) if chunks else None
         if chunk:
             chunk = dataclasses.replace(chunk, table=chunk.table.combine_chunks())
-        return Block(chunk, letters), start, lines
+        return FilePart(chunk, letters), start, lines
 
-    def _parse_each(self, data: bytes, first_line: int, last: bool) -> tuple[Block, int, int]:
+    def _parse_each(self, data: bytes, first_line: int, last: bool) -> tuple[FilePart, int, int]:
         raw = data.splitlines(keepends=True)
         mended = list(raw)
         lost = self.text.mend(mended, guess=True)
@@ -167,7 +169,7 @@ class DelimitedReader(TextReader):
             index += span
         columns = {field: pa.array([row[at] for row in rows]) for field, at in self._places.items()}
         chunk = Chunk(source=self.name, table=pa.table(columns), positions=pa.array(positions))
-        return Block(chunk if rows else None, letters), sum(map(len, raw[:index])), index
+        return FilePart(chunk if rows else None, letters), sum(map(len, raw[:index])), index
 
     def _record(self, lines: list[str], index: int, last: bool) -> tuple[list[str] | None, int]:
         """Return a record's cells and its number of lines, which is 0 if it has yet to end."""

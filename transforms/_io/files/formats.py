@@ -9,7 +9,7 @@ from transforms._data import columns as col
 from transforms._io.files import json_lines
 from transforms._io.files.delimited import DelimitedReader
 from transforms._io.files.location import Origin, origin_of
-from transforms._io.files.reader import Block, Reader, Request, changed
+from transforms._io.files.reader import FilePart, Reader, Request, changed
 from transforms._io.files.text import HEAD_BYTES, Text, looks_binary
 from transforms._settings.spec import Input
 
@@ -25,7 +25,7 @@ class EmptyReader(Reader):
         super().__init__(origin, request)
         self.columns, self.found = [], {}
 
-    def blocks(self, cursor: object = None, *, run: bool = True) -> Iterator[Block]:
+    def blocks(self, cursor: object = None, *, run: bool = True) -> Iterator[FilePart]:
         if cursor:
             raise changed(self.name, "it is empty now")
         return iter(())

@@ -13,7 +13,7 @@ from transforms._decode.json import parse_lines
 from transforms._decode.records import MAX_DEPTH
 from transforms._io.files.header import match_columns
 from transforms._io.files.markers import composed
-from transforms._io.files.reader import Block, Request, TextReader
+from transforms._io.files.reader import FilePart, Request, TextReader
 from transforms._io.files.text import Text, is_utf8, skip
 
 _REMARKS = rb"(?:\s*(?://|```)[^\n]*\n)*+\s*+"
@@ -49,10 +49,10 @@ class JsonReader(TextReader):
     def pieces(self, run: bool) -> Iterator[bytes]:
         return self._as_lines(super().pieces(run))
 
-    def parse(self, data: bytes, line: int, last: bool) -> tuple[Block, int, int]:
+    def parse(self, data: bytes, line: int, last: bool) -> tuple[FilePart, int, int]:
         used, count, letters = len(data), data.count(b"\n"), []
         if data.isspace():
-            return Block(None, []), used, count
+            return FilePart(None, []), used, count
         if not is_utf8(data):
             lines = [each + b"\n" for each in data.split(b"\n")]
             # JSON is UTF-8 by definition, and a file must lose the same records as a topic.
@@ -63,14 +63,14 @@ class JsonReader(TextReader):
         chunk, bad = parse_lines(data, list(dict.fromkeys(keys)), source=self.name, first_line=line)
         table = composed(chunk.table.select(keys).rename_columns(list(self._keys)))
         chunk = dataclasses.replace(chunk, table=table)
-        return Block(chunk if table.num_rows else None, letters + bad), used, count
+        return FilePart(chunk if table.num_rows else None, letters + bad), used, count
 
-    def sample(self, size: int) -> Iterator[Block] | None:
+    def sample(self, size: int) -> Iterator[FilePart] | None:
         if self.text.seekable and self._start is None:
             return self._windows(size) if self.origin.size() > 2 * size else None
         return self._beginning(size) if self.origin.size() > size // 4 else None
 
-    def _windows(self, size: int) -> Iterator[Block]:
+    def _windows(self, size: int) -> Iterator[FilePart]:
         """The first half of `size` from the start, the rest evenly spread. Positions are 0."""
         count = max(size // 2 // _SAMPLE_WINDOW_BYTES, 1)
         starts = np.linspace(size // 2, self.origin.size() - _SAMPLE_WINDOW_BYTES, count + 1)[1:]
@@ -82,9 +82,9 @@ class JsonReader(TextReader):
         data = b"".join(window[: window.rfind(b"\n") + 1] for window in windows)
         if data and (chunk := self.parse(data, 1, True)[0].chunk):
             nowhere = pa.array(np.zeros(len(chunk.positions), np.int64))
-            yield Block(dataclasses.replace(chunk, positions=nowhere), [])
+            yield FilePart(dataclasses.replace(chunk, positions=nowhere), [])
 
-    def _beginning(self, size: int) -> Iterator[Block]:
+    def _beginning(self, size: int) -> Iterator[FilePart]:
         for block in self.blocks(run=False):
             yield block
             if block.cursor["offset"] >= size:

@@ -83,7 +83,7 @@ class Remote(Origin):
 
 
 class Pipe(Origin):
-    """Standard input or a named pipe. Its first bytes are kept, so that they can be surveyed."""
+    """Standard input or a named pipe. Its first bytes are kept, so that they can be checked."""
 
     is_pipe = True
 

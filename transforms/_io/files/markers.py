@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from transforms._io.files.numbers import Spelling
-from transforms._io.files.reader import POINT_ZERO, Block, Request
+from transforms._io.files.reader import POINT_ZERO, FilePart, Request
 
 # "None" is left out: it is as often a category, such as a plan or a discount.
 _MISSING = ["null", "NULL", "Null", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>", "\\N", ".", "NA"]
@@ -27,7 +27,7 @@ class Tidy:
         self,
         source: str,
         decimal: str | None,
-        scan: Callable[[], Iterable[Block]],
+        scan: Callable[[], Iterable[FilePart]],
         *,
         point_is_usual: bool,
     ) -> None:
@@ -35,7 +35,7 @@ class Tidy:
         self._spelling = Spelling(source, decimal, self._tables, point_is_usual=point_is_usual)
         self._keeps_na: dict[str, bool] = {}
 
-    def __call__(self, block: Block, request: Request, *, strict: bool) -> Block:
+    def __call__(self, block: FilePart, request: Request, *, strict: bool) -> FilePart:
         if block.chunk is None:
             return block
         table, numbers = block.chunk.table, request.numbers

@@ -14,7 +14,7 @@ from transforms._data.elements import Chunk
 from transforms._io.files.header import match_columns
 from transforms._io.files.location import Origin
 from transforms._io.files.markers import composed
-from transforms._io.files.reader import Block, Reader, Request
+from transforms._io.files.reader import FilePart, Reader, Request
 
 _BATCH_ROWS = 50_000
 _BATCH_CELLS = 1_000_000
@@ -36,7 +36,9 @@ class ParquetReader(Reader):
                 self.found[field] = parent
                 self._paths[field] = (*leaves[parent][0], field[len(parent) + 1 :])
 
-    def blocks(self, cursor: dict[str, Any] | None = None, *, run: bool = True) -> Iterator[Block]:
+    def blocks(
+        self, cursor: dict[str, Any] | None = None, *, run: bool = True
+    ) -> Iterator[FilePart]:
         done = cursor["rows"] if cursor else 0
         columns = list(dict.fromkeys(self.found.values()))
         size = min(_BATCH_ROWS, _BATCH_CELLS // max(len(columns), 1))
@@ -51,7 +53,7 @@ class ParquetReader(Reader):
                     if start > done:
                         chunk = self._chunk(batch.slice(batch.num_rows - (start - done)), done)
                         done = start
-                        yield Block(chunk, [], {"rows": done}, done / total)
+                        yield FilePart(chunk, [], {"rows": done}, done / total)
 
     def _chunk(self, batch: pa.RecordBatch, before: int) -> Chunk:
         columns = {}

@@ -57,7 +57,7 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Block:
+class FilePart:
     """A stretch of a file: its rows, its bad records, and where to go on from."""
 
     chunk: Chunk | None
@@ -83,13 +83,15 @@ class Reader(ABC):
         self.name = origin.name
 
     @abstractmethod
-    def blocks(self, cursor: dict[str, Any] | None = None, *, run: bool = True) -> Iterator[Block]:
-        """Read on from a saved `Block.cursor`.
+    def blocks(
+        self, cursor: dict[str, Any] | None = None, *, run: bool = True
+    ) -> Iterator[FilePart]:
+        """Read on from a saved `FilePart.cursor`.
 
         A look beforehand (not `run`) leaves a pipe unread, but for the bytes that it has kept.
         """
 
-    def sample(self, size: int) -> Iterator[Block] | None:
+    def sample(self, size: int) -> Iterator[FilePart] | None:
         """Read about `size` bytes from all over the file, if that is the cheaper way to know it."""
         return None
 
@@ -108,13 +110,15 @@ class TextReader(Reader):
         self.text = text
 
     @abstractmethod
-    def parse(self, data: bytes, line: int, last: bool) -> tuple[Block, int, int]:
+    def parse(self, data: bytes, line: int, last: bool) -> tuple[FilePart, int, int]:
         """Parse whole lines. Return the block, and the bytes and the lines that it used."""
 
     def pieces(self, run: bool) -> Iterator[bytes]:
         return self.text.pieces(follow=run)
 
-    def blocks(self, cursor: dict[str, Any] | None = None, *, run: bool = True) -> Iterator[Block]:
+    def blocks(
+        self, cursor: dict[str, Any] | None = None, *, run: bool = True
+    ) -> Iterator[FilePart]:
         at = dict(cursor or {"offset": 0, "line": 1, "checksum": 0})
         checksum, pieces = skip(self.pieces(run), at["offset"])
         if checksum != at["checksum"]:

@@ -15,8 +15,8 @@ import pyarrow as pa
 from subtle._errors import RunError, StateError
 from transforms._data import columns as col
 from transforms._data.elements import Chunk
-from transforms._io.files.reader import Block, Reader
-from transforms._io.files.source import FileSource, Step, checksum
+from transforms._io.files.reader import FilePart, Reader
+from transforms._io.files.source import Advance, FileSource, checksum
 
 MEMORY_BYTES = 64 << 20
 _PILE_BITS = 5
@@ -31,7 +31,7 @@ class ShuffledSource(FileSource):
         super().__init__(readers)
         self._fields, self._seed = fields, seed
 
-    def steps(self, position: dict[str, Any]) -> Generator[Step, None, None]:
+    def steps(self, position: dict[str, Any]) -> Generator[Advance, None, None]:
         files = [checksum(reader.origin) for reader in self.readers]
         start = {"seed": self._seed, "files": files, "rows": 0, "letters": 0}
         saved = position.get("shuffled", None if position else start)
@@ -52,20 +52,20 @@ class ShuffledSource(FileSource):
                     fresh = block.letters[max(saved["letters"] - letters, 0) :]
                     letters += len(block.letters)
                     saved = {**saved, "letters": max(letters, saved["letters"])}
-                    yield Step(Block(None, fresh), {"shuffled": saved}, 0.0)
+                    yield Advance(FilePart(None, fresh), {"shuffled": saved}, 0.0)
             for table in pile.in_order():
                 before, given = given, given + table.num_rows
                 if given > saved["rows"]:
                     chunk = self._chunk(table.slice(saved["rows"] - before))
                     saved = {**saved, "rows": given}
-                    yield Step(Block(chunk, []), {"shuffled": saved}, given / total)
+                    yield Advance(FilePart(chunk, []), {"shuffled": saved}, given / total)
         except OSError as error:
             raise RunError(
                 f"Shuffling needs room in {tempfile.gettempdir()}: {error}. Set TMPDIR."
             ) from None
         finally:
             pile.close()
-        yield Step(Block(None, []), {}, 1.0, [reader.name for reader in self.readers])
+        yield Advance(FilePart(None, []), {}, 1.0, [reader.name for reader in self.readers])
 
     def _keyed(self, chunk: Chunk, file: int, random: np.random.Generator) -> pa.Table:
         rows = len(chunk.positions)

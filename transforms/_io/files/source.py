@@ -10,7 +10,7 @@ from typing import Any, Literal
 from subtle._errors import StateError
 from transforms._data.elements import Chunk, DeadLetter, Messages
 from transforms._io.files.location import Origin
-from transforms._io.files.reader import Block, Reader, TextReader, changed, stacked
+from transforms._io.files.reader import FilePart, Reader, TextReader, changed, stacked
 from transforms._io.source import Poll
 
 POLL_ROWS = 250_000
@@ -21,10 +21,10 @@ _IDENTITY_BYTES = 64 << 10
 
 
 @dataclasses.dataclass(frozen=True)
-class Step:
+class Advance:
     """A block, and what it changes."""
 
-    block: Block
+    block: FilePart
     saved: dict[str, Any]  # entries of the position; None deletes one
     fraction: float | None
     finished: Sequence[str] = ()  # files that end here
@@ -52,7 +52,7 @@ class FileSource:
         }
         self._position: dict[str, Any] = {}
         self._fraction: float | None = None
-        self._ahead: deque[tuple[Step, float]] = deque()
+        self._ahead: deque[tuple[Advance, float]] = deque()
         self._load = 0.0
         self._ended = self._closed = False
         self._failure: BaseException | None = None
@@ -107,14 +107,14 @@ class FileSource:
         if self._thread is not None:
             self._thread.join()
 
-    def steps(self, position: dict[str, Any]) -> Generator[Step, None, None]:
+    def steps(self, position: dict[str, Any]) -> Generator[Advance, None, None]:
         """Read all that lies beyond `position`."""
         if "shuffled" in position:
             raise StateError(
                 "The state was saved with --shuffle. Pass it again, or use a fresh --state-dir."
             )
         entries, moves = _claim(position, [reader.origin for reader in self.readers])
-        yield Step(Block(None, []), moves, None)
+        yield Advance(FilePart(None, []), moves, None)
         sizes = [reader.origin.size() for reader in self.readers]
         total, before = max(sum(sizes), 1), 0
         for reader, size in zip(self.readers, sizes, strict=True):
@@ -127,13 +127,13 @@ class FileSource:
                 for block in reader.blocks(entry["cursor"]):
                     entry = {**entry, "cursor": block.cursor}
                     fraction = None if self._slow else (before + size * block.fraction) / total
-                    yield Step(block, {key: entry}, fraction)
+                    yield Advance(block, {key: entry}, fraction)
             before += size
             # A file that gave nothing is still new, whatever it turns into.
             done = {key: {**entry, "finished": True}} if entry["cursor"] else {}
-            yield Step(Block(None, []), done, before / total, [reader.name])
+            yield Advance(FilePart(None, []), done, before / total, [reader.name])
 
-    def _read(self, steps: Generator[Step, None, None]) -> None:
+    def _read(self, steps: Generator[Advance, None, None]) -> None:
         try:
             for step in steps:
                 load = step.load
@@ -202,7 +202,7 @@ def _claim(
     return entries, dict.fromkeys(owners.values()) | entries
 
 
-def _elements(blocks: Sequence[Block]) -> list[Messages | Chunk | DeadLetter]:
+def _elements(blocks: Sequence[FilePart]) -> list[Messages | Chunk | DeadLetter]:
     """Join neighbouring chunks of one file, since each costs a packet for every experiment."""
     runs: list[list[Chunk]] = []
     for chunk in (block.chunk for block in blocks if block.chunk):

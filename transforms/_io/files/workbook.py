@@ -18,7 +18,7 @@ from transforms._io.files.header import MAX_TITLE_LINES, find_header, fold, matc
 from transforms._io.files.location import Origin
 from transforms._io.files.markers import Tidy
 from transforms._io.files.numbers import DOUBTFUL
-from transforms._io.files.reader import Block, Reader, Request
+from transforms._io.files.reader import FilePart, Reader, Request
 
 MAX_UNPACKED_BYTES = 1 << 30
 MAX_EXPANSION = 200
@@ -58,7 +58,9 @@ class WorkbookReader(Reader):
             self.name, request.input.decimal, lambda: self._blocks, point_is_usual=False
         )
 
-    def blocks(self, cursor: dict[str, Any] | None = None, *, run: bool = True) -> Iterator[Block]:
+    def blocks(
+        self, cursor: dict[str, Any] | None = None, *, run: bool = True
+    ) -> Iterator[FilePart]:
         done = cursor["rows"] if cursor else 0
         for block in self._blocks:
             if block.cursor["rows"] > done:
@@ -96,7 +98,7 @@ class WorkbookReader(Reader):
             ]
         return best
 
-    def _read(self, sheet: Any, skip: int, places: dict[str, int]) -> Iterator[Block]:
+    def _read(self, sheet: Any, skip: int, places: dict[str, int]) -> Iterator[FilePart]:
         numbered = itertools.islice(enumerate(sheet.iter_rows(), 1), skip, None)
         rows = ((number, row) for number, row in numbered if row.count("") < len(row))
         numbers = self.request.numbers
@@ -108,7 +110,7 @@ class WorkbookReader(Reader):
             positions = pa.array([number for number, _ in batch], pa.int64())
             chunk = Chunk(source=self.name, table=pa.table(columns), positions=positions)
             last = batch[-1][0]
-            yield Block(chunk, [], {"rows": last}, min(last / max(sheet.height, 1), 1.0))
+            yield FilePart(chunk, [], {"rows": last}, min(last / max(sheet.height, 1), 1.0))
 
 
 def _top(sheet: Any) -> list[list[str]]:

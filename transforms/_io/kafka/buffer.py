@@ -15,7 +15,7 @@ _CHUNK_BYTES = 16 << 20
 
 
 @dataclass
-class Batch:
+class Fetched:
     """Messages of any partitions, and the source's position after them."""
 
     position: Any = None
@@ -42,8 +42,8 @@ class Buffer:
         self._fields = fields
         # Parsing is the largest cost and needs no interpreter lock, so it may take both cores.
         self._parser = ThreadPoolExecutor(2, "parse")
-        self._sealed: deque[Batch] = deque()
-        self._open = Batch()
+        self._sealed: deque[Fetched] = deque()
+        self._open = Fetched()
 
     def add(self, source: str, payloads: list[bytes], offsets: Sequence[int], size: int) -> None:
         empty = Messages(source=source, payloads=[], positions=[])
@@ -62,7 +62,7 @@ class Buffer:
 
     def seal(self, position: Any, *, parse: bool) -> None:
         """End the batch at `position`."""
-        batch, self._open = self._open, Batch()
+        batch, self._open = self._open, Fetched()
         batch.position = position
         if parse and self._fields:
             for messages in batch.unparsed.values():
@@ -70,9 +70,9 @@ class Buffer:
             batch.unparsed = {}
         self._sealed.append(batch)
 
-    def take(self, rows: int, size: int, position: Any) -> list[Batch]:
+    def take(self, rows: int, size: int, position: Any) -> list[Fetched]:
         """Remove batches until they reach `rows` or `size`. `position` follows all that is here."""
-        taken: list[Batch] = []
+        taken: list[Fetched] = []
         while rows > 0 and size > 0:
             if last := not self._sealed:
                 self.seal(position, parse=False)

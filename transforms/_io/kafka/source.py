@@ -17,7 +17,7 @@ from subtle._errors import InputError, RunError
 from transforms._data.elements import DeadLetter
 from transforms._io.kafka.buffer import CHUNK_ROWS, Buffer
 from transforms._io.kafka.client import kafka_client, kafka_environment, parse_kafka, redact
-from transforms._io.kafka.topic import NoAnswer, NoTopic, Survey, Topic, explain
+from transforms._io.kafka.topic import NoAnswer, NoTopic, Topic, TopicEnds, explain
 from transforms._io.read_ahead import ROUND_BYTES, ReadAhead
 from transforms._io.source import Poll
 
@@ -25,7 +25,7 @@ OPTIONS = {"start": ("earliest", "latest"), "gaps": ("stop", "skip")}
 # librdkafka otherwise rests for a whole second whenever its queue has been full.
 FETCH_SETTINGS = {"fetch.queue.backoff.ms": 10, "fetch.wait.max.ms": 100}
 ROUND_ROWS = 250_000
-SURVEY_SECONDS = 1.0
+ENDS_SECONDS = 1.0
 STALE_SECONDS = 5.0
 MISSING_SECONDS = 30.0  # a broker that has just started may not know the topic yet
 
@@ -73,10 +73,10 @@ class KafkaSource:
     def open(self, position: Any) -> None:
         self._topic = Topic(self._address, self._ahead.stopping)
         with self._topic.first_contact(missing="Create it, or correct the name."):
-            self._survey = self._topic.survey()
+            self._topic_ends = self._topic.read_ends()
             if position is None:
                 latest = self._address.options.get("start") == "latest"
-                self._offsets = self._topic.offsets(self._own(self._survey), latest=latest)
+                self._offsets = self._topic.offsets(self._own(self._topic_ends), latest=latest)
             else:
                 self._topic_id = position["topic_id"]
                 self._offsets = _offsets(position)
@@ -93,7 +93,7 @@ class KafkaSource:
             },
         )
         self._assign(self._offsets)
-        self._follow(self._survey)
+        self._follow(self._topic_ends)
         self._ahead.repeat(self._fetch)
         self._ahead.repeat(self._watch)
 
@@ -105,12 +105,14 @@ class KafkaSource:
             batches = self._buffer.take(ROUND_ROWS, ROUND_BYTES, self._position())
             for batch in batches:
                 self._ahead.count(-batch.rows, -batch.size)
-        position, survey = batches[-1].position, self._survey
+        position, topic_ends = batches[-1].position, self._topic_ends
         offsets = _offsets(position)
         return Poll(
             elements=[element for batch in batches for element in batch.elements()],
             position=position,
-            partitions={self._label(p): _mark(survey, p, offsets) for p in self._own(survey)},
+            partitions={
+                self._label(p): _mark(topic_ends, p, offsets) for p in self._own(topic_ends)
+            },
             lag=self._lag(offsets),
         )
 
@@ -128,23 +130,23 @@ class KafkaSource:
     def _label(self, partition: int) -> str:
         return f"{self.name}[{partition}]"
 
-    def _own(self, survey: Survey) -> list[int]:
+    def _own(self, topic_ends: TopicEnds) -> list[int]:
         index, count = self._share
-        return sorted(partition for partition in survey.ends if partition % count == index)
+        return sorted(partition for partition in topic_ends.ends if partition % count == index)
 
     def _position(self) -> dict[str, Any]:
         offsets = {str(partition): at for partition, at in self._offsets.items()}
         return {"topic_id": self._topic_id, "offsets": offsets}
 
     def _lag(self, offsets: dict[int, int]) -> int:
-        ends = self._survey.ends
+        ends = self._topic_ends.ends
         return sum(max((ends.get(p) or 0) - at, 0) for p, at in offsets.items())
 
     def _watch(self) -> None:
-        if self._ahead.stopping.wait(SURVEY_SECONDS):
+        if self._ahead.stopping.wait(ENDS_SECONDS):
             return
         try:
-            survey = self._topic.survey()
+            topic_ends = self._topic.read_ends()
         except NoTopic as error:
             if time.monotonic() - self._topic_seen > MISSING_SECONDS:
                 raise RunError(f"{error} It was deleted while being read.") from None
@@ -154,8 +156,8 @@ class KafkaSource:
             if not self._ahead.stopping.is_set():
                 self._ahead.report(str(error))
         else:
-            self._survey = max(self._survey, survey, key=lambda each: each.time)
-            self._topic_seen = survey.time
+            self._topic_ends = max(self._topic_ends, topic_ends, key=lambda each: each.time)
+            self._topic_seen = topic_ends.time
             self._ahead.report(None)
             self._show_progress(patience=0)
 
@@ -165,7 +167,7 @@ class KafkaSource:
             self._topic.show_progress(self._group, offsets, patience)
 
     def _fetch(self) -> None:
-        self._follow(self._survey)
+        self._follow(self._topic_ends)
         if not self._ahead.wait_for_room(0.2):
             return
         batch = self._consumer.consume(CHUNK_ROWS // 4, 0.05)
@@ -208,10 +210,10 @@ class KafkaSource:
         else:
             _log.debug("%s: %s", self.name, redact(error.str()))
 
-    def _follow(self, survey: Survey) -> None:
+    def _follow(self, topic_ends: TopicEnds) -> None:
         """Start on partitions that are new, and notice when the whole topic is."""
         with self._ahead.lock:
-            if self._topic_id and survey.topic_id and survey.topic_id != self._topic_id:
+            if self._topic_id and topic_ends.topic_id and topic_ends.topic_id != self._topic_id:
                 self._gap(
                     self.name,
                     0,
@@ -220,15 +222,15 @@ class KafkaSource:
                 )
                 self._consumer.incremental_unassign(self._consumer.assignment())
                 self._offsets = {}
-            self._topic_id = survey.topic_id or self._topic_id
-            self._assign({p: 0 for p in self._own(survey) if p not in self._offsets})
+            self._topic_id = topic_ends.topic_id or self._topic_id
+            self._assign({p: 0 for p in self._own(topic_ends) if p not in self._offsets})
 
     def _out_of_range(self, partition: int) -> None:
         wanted = resume = self._offsets[partition]
         with contextlib.suppress(NoAnswer, NoTopic):  # if so, the next fetch fails here again
             topic = Topic(self._address, self._ahead.stopping)
-            self._survey = topic.survey()
-            if self._survey.topic_id not in (None, self._topic_id):
+            self._topic_ends = topic.read_ends()
+            if self._topic_ends.topic_id not in (None, self._topic_id):
                 return  # `_follow` comes next
             first = topic.offsets([partition], latest=False)[partition]
             end = topic.offsets([partition], latest=True)[partition]
@@ -264,11 +266,11 @@ def _offsets(position: Any) -> dict[int, int]:
 
 
 def _mark(
-    survey: Survey, partition: int, offsets: dict[int, int]
+    topic_ends: TopicEnds, partition: int, offsets: dict[int, int]
 ) -> Literal["behind", "caught_up"]:
     # Silence from a broker that is down must not pass for a quiet partition.
-    fresh = time.monotonic() - survey.time < STALE_SECONDS
-    end = survey.ends[partition]
+    fresh = time.monotonic() - topic_ends.time < STALE_SECONDS
+    end = topic_ends.ends[partition]
     reached = end is not None and offsets.get(partition, -1) >= end
     return "caught_up" if fresh and reached else "behind"
 

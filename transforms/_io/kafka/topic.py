@@ -35,7 +35,7 @@ class NoTopic(InputError):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Survey:
+class TopicEnds:
     """The topic as it was at `time`, on the monotonic clock."""
 
     time: float
@@ -49,7 +49,7 @@ class Topic:
     def __init__(self, address: KafkaAddress, stopping: threading.Event) -> None:
         self._address = address
         self._stopping = stopping
-        self._last: Survey | None = None
+        self._last: TopicEnds | None = None
         self._described = 0.0
         # A time-out does not say why; the client's last error does.
         self._errors: list[Any] = []
@@ -57,7 +57,7 @@ class Topic:
         fixed = {"error_cb": self._errors.append, "allow.auto.create.topics": False}
         self._admin = kafka_client(AdminClient, address, fixed=fixed)
 
-    def survey(self) -> Survey:
+    def read_ends(self) -> TopicEnds:
         # confluent-kafka 2.16 leaks an object on each describe_topics: 10 MB a day at one a second.
         # So the topic is described only now and then, or when it looks different.
         last, self._last = self._last, None
@@ -100,7 +100,7 @@ class Topic:
                 f"that needs TLS or a login, {KAFKA_PREFIX}SECURITY_PROTOCOL."
             ) from None
 
-    def _describe(self) -> Survey:
+    def _describe(self) -> TopicEnds:
         asked, name = time.monotonic(), self._address.topic
         futures = self._admin.describe_topics(
             TopicCollection([name]), request_timeout=ANSWER_SECONDS
@@ -109,10 +109,10 @@ class Topic:
         self._described = asked
         known = topic.topic_id.get_most_significant_bits()
         ends = self._ends({each.id: each.leader is not None for each in topic.partitions})
-        return Survey(time=asked, topic_id=str(topic.topic_id) if known else None, ends=ends)
+        return TopicEnds(time=asked, topic_id=str(topic.topic_id) if known else None, ends=ends)
 
-    def _look_again(self, last: Survey) -> Survey | None:
-        """A new survey, unless anything suggests that this is no longer the same topic."""
+    def _look_again(self, last: TopicEnds) -> TopicEnds | None:
+        """The ends now, unless anything suggests that this is no longer the same topic."""
         asked, name = time.monotonic(), self._address.topic
         try:
             partitions = self._admin.list_topics(name, timeout=1).topics[name].partitions
@@ -123,7 +123,7 @@ class Topic:
         ends = self._ends({number: each.leader >= 0 for number, each in partitions.items()})
         if any(end is None or end < (last.ends[number] or 0) for number, end in ends.items()):
             return None
-        return Survey(time=asked, topic_id=last.topic_id, ends=ends)
+        return TopicEnds(time=asked, topic_id=last.topic_id, ends=ends)
 
     def _ends(self, has_leader: dict[int, bool]) -> dict[int, int | None]:
         ends: dict[int, int | None] = dict.fromkeys(has_leader)
