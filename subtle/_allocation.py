@@ -1,7 +1,10 @@
 """The chance of treatment that rows are scored with, and whether the arms bear it out."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
+from subtle._models.covariates import Encoder
 from subtle._models.rows import Rows
 from subtle._sample_ratio import SampleRatioCheck
 
@@ -9,7 +12,8 @@ from subtle._sample_ratio import SampleRatioCheck
 class Allocation:
     """Counts the arms. A wrong chance biases every score, so a mismatch ends the scoring."""
 
-    def __init__(self, watch: bool) -> None:
+    def __init__(self, watch: bool, encoder: Encoder) -> None:
+        self._encoder = encoder
         self.rows = 0
         self.treated = 0
         self.check = SampleRatioCheck(2) if watch else None
@@ -49,6 +53,22 @@ class Allocation:
     def contradicted(self) -> bool:
         mismatch = self.check.mismatch_at if self.check else None
         return mismatch is not None and mismatch <= self.rows
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """Why the rows counted so far may not bear a finding, in sentences for the user."""
+        mismatch = "The arms' sizes contradict the assumed chance of treatment."
+        return (mismatch,) if self.contradicted else ()
+
+    def stored(self) -> dict[str, np.ndarray]:
+        """The state of the watches. Each name starts with "allocation"."""
+        return {"allocation": np.frombuffer(self.check.to_bytes(), np.uint8)} if self.check else {}
+
+    def load(self, rows: int, treated: int, arrays: Mapping[str, np.ndarray]) -> None:
+        """Go on from `stored`, which may lack the watches of later releases."""
+        self.rows, self.treated = rows, treated
+        if "allocation" in arrays:
+            self.check = SampleRatioCheck.from_bytes(arrays["allocation"].tobytes())
 
 
 def _share(treated: np.ndarray, rows: np.ndarray) -> np.ndarray:

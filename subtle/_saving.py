@@ -7,8 +7,6 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-import numpy as np
-
 from subtle import _stored
 from subtle._errors import InputError, StateError
 from subtle._models.covariates import Encoder
@@ -17,7 +15,6 @@ from subtle._models.rows import Rows
 from subtle._options import checked_options
 from subtle._result import Result
 from subtle._rules.rule import Rule
-from subtle._sample_ratio import SampleRatioCheck
 from subtle._sequential import Engine
 
 
@@ -63,7 +60,7 @@ def _test_cell(engine: Engine) -> bytes:
             "A test with a learner lives in memory only, because state holds no pickles. "
             "Leave learner out to store it."
         )
-    rule, check = engine.result.rule, engine.allocation.check
+    rule = engine.result.rule
     header = {
         "options": vars(engine.options),
         "result": {**vars(engine.result), "rule": rule.to_dict() if rule else None},
@@ -78,8 +75,7 @@ def _test_cell(engine: Engine) -> bytes:
             "sample_rate": engine.sample.rate,
         }
         arrays |= vars(engine.pending)
-        if check is not None:
-            arrays["allocation"] = np.frombuffer(check.to_bytes(), np.uint8)
+        arrays |= engine.allocation.stored()
         if isinstance(engine.model, ForestModel):
             arrays["sums"] = engine.model.sums
     return _stored.pack("subgroup test", header, arrays)
@@ -104,13 +100,10 @@ def _load(cells: Mapping[str, bytes]) -> Engine:
     engine.result = replace(result, rule=Rule.from_dict(rule) if rule else None)
     engine.statistic.totals, engine.statistic.numbers = arrays.pop("totals"), header["statistic"]
     if progress:
-        engine.allocation.rows, engine.allocation.treated = result.n, progress["treated"]
+        watches = {name: arrays.pop(name) for name in list(arrays) if name.startswith("allocation")}
+        engine.allocation.load(result.n, progress["treated"], watches)
         engine.next_fit = progress["next_fit"]
         engine.sample.load(cells, progress["sample_cells"], progress["sample_rate"])
-        if "allocation" in arrays:
-            engine.allocation.check = SampleRatioCheck.from_bytes(
-                arrays.pop("allocation").tobytes()
-            )
         if "sums" in arrays:
             engine.model = ForestModel.from_bytes(cells["forests"], arrays.pop("sums"))
         engine.pending = Rows(**arrays)

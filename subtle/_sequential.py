@@ -28,7 +28,7 @@ class Engine:
         self.encoder = encoder
         self.result = Result()
         self.statistic = (Betting if options.method == "betting" else ValueDifference)(options)
-        self.allocation = Allocation(watch=options.guards)
+        self.allocation = Allocation(options.guards, encoder)
         self.sample = TrainingSample(len(encoder.kinds), options.seed)
         self.pending = Rows.zeros(len(encoder.kinds))
         self.model: Model | None = None

@@ -8,17 +8,34 @@ import json
 import math
 import struct
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from subtle._errors import StateError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MAGIC = b"SBTL"
 _PREFIX = struct.Struct("<4sHI")
 _CHECKSUM = struct.Struct("<I")
+
+Migration = Callable[[dict[str, Any], dict[str, np.ndarray]], None]
+_migrations: dict[tuple[str, int], Migration] = {}
+
+
+def migration(kind: str, *, to: int) -> Callable[[Migration], Migration]:
+    """Register what changes the header and arrays of a `kind`, in place, from format `to` − 1.
+
+    `unpack` applies it, so a reader knows only the current format. Put it beside that reader.
+    """
+
+    def register(step: Migration) -> Migration:
+        if _migrations.setdefault((kind, to), step).__module__ != step.__module__:
+            raise ValueError(f"{kind} state has two migrations to format {to}")
+        return step
+
+    return register
 
 
 def pack(
@@ -42,7 +59,7 @@ def pack(
 
 
 def unpack(kind: str, data: bytes) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """Undo `pack`. The arrays are writable copies."""
+    """Undo `pack`, and migrate to the current format. The arrays are writable copies."""
     damaged = StateError(
         f"The stored {kind} state is damaged. Restore it from a backup, or start with fresh state."
     )
@@ -66,4 +83,7 @@ def unpack(kind: str, data: bytes) -> tuple[dict[str, Any], dict[str, np.ndarray
         array = np.frombuffer(body, dtype, math.prod(shape), offset)
         arrays[name] = array.reshape(shape).copy()
         offset += array.nbytes
+    for later in range(version + 1, FORMAT_VERSION + 1):
+        if step := _migrations.get((kind, later)):
+            step(stored["header"], arrays)
     return stored["header"], arrays

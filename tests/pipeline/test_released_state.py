@@ -59,7 +59,7 @@ def pipe_through(users, folder):
     return read_lines(folder / "events.jsonl")
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", [1])
 def test_a_state_folder_goes_on(version, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     shutil.unpack_archive(STORED / f"state-format-{version}.zip", tmp_path)

@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
+from subtle import _stored
 from subtle._errors import StateError
 from subtle._stored import pack, unpack
 
@@ -26,4 +27,19 @@ def test_any_changed_or_missing_byte_is_refused():
 
 def test_a_newer_format_asks_for_an_upgrade():
     with pytest.raises(StateError, match="Upgrade"):
-        unpack("thing", STORED[:4] + b"\x02" + STORED[5:])
+        unpack("thing", STORED[:4] + bytes([_stored.FORMAT_VERSION + 1]) + STORED[5:])
+
+
+def test_a_migration_reaches_older_state_and_no_other(monkeypatch):
+    monkeypatch.setattr(_stored, "_migrations", {})
+    current = _stored.pack("toy", {"seconds": 2})
+    with monkeypatch.context() as earlier:
+        earlier.setattr(_stored, "FORMAT_VERSION", _stored.FORMAT_VERSION - 1)
+        old, other = _stored.pack("toy", {"seconds": 2}), _stored.pack("other", {"seconds": 2})
+
+    @_stored.migration("toy", to=_stored.FORMAT_VERSION)
+    def double(header, arrays):
+        header["seconds"] *= 2
+
+    assert _stored.unpack("toy", old)[0] == {"seconds": 4}
+    assert _stored.unpack("toy", current)[0] == _stored.unpack("other", other)[0] == {"seconds": 2}
