@@ -4,14 +4,19 @@ from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.metrics import Metrics
+from apache_beam.metrics import Metrics, MetricsFilter
 
 from transforms._data.packets import Packet
-from transforms._experiment.analysis import Analysis, Ledger
+from transforms._experiment.analysis import Analysis
+from transforms._experiment.health import Usage, run_failure
+from transforms._experiment.ledger import Ledger, is_final
 from transforms._experiment.status import TEST_STEP
 from transforms._settings.settings import Settings
 from transforms._state.cells import Cells, Store
 from transforms._stateful import METRICS_NAMESPACE, RoundDoFn, RoundHandler
+
+# Each key's `Usage` at the end of the input. Counters are all that a cluster hands back.
+_USAGE_NAMESPACE = "subtle.usage"
 
 
 class _TestFn(RoundDoFn):
@@ -26,19 +31,19 @@ class _TestFn(RoundDoFn):
 
     def open(self, key: str, cells: Cells) -> RoundHandler:
         if key in self._experiments:
-            return _Metered(Analysis(self._experiments[key], self._input, cells))
-        return _Metered(Ledger(key, cells))
+            return _Metered(key, Analysis(self._experiments[key], self._input, cells))
+        return _Metered(key, Ledger(key, cells))
 
 
 class _Metered:
-    """Sorts a ledger's outputs for Beam, and mirrors its counts in Beam metrics."""
+    """Sorts a handler's outputs for Beam, and mirrors its counts in Beam metrics."""
 
-    def __init__(self, ledger: Ledger) -> None:
-        self._ledger = ledger
+    def __init__(self, key: str, handler: Analysis | Ledger) -> None:
+        self._key, self._handler = key, handler
 
     def advance(self, packets: list[Packet]) -> Iterator[Any]:
-        before = self._ledger.health.counts.copy()
-        for output in self._ledger.advance(packets):
+        before = self._handler.health.counts.copy()
+        for output in self._handler.advance(packets):
             if output["type"] == "dead_letter":
                 yield beam.pvalue.TaggedOutput("dead", output)
                 continue
@@ -46,8 +51,21 @@ class _Metered:
             if "n" in output:
                 _gauge(output)
             yield output
-        for name, amount in (self._ledger.health.counts - before).items():
+        for name, amount in (self._handler.health.counts - before).items():
             Metrics.counter(METRICS_NAMESPACE, name).inc(amount)
+        if is_final(packets):
+            for name, amount in self._handler.health.usage._asdict().items():
+                Metrics.counter(_USAGE_NAMESPACE, f"{name}/{self._key}").inc(amount)
+
+
+def job_failure(result: Any) -> str | None:
+    """Why a finished job must not pass for a result, given its `PipelineResult`."""
+    found = result.metrics().query(MetricsFilter().with_namespace(_USAGE_NAMESPACE))["counters"]
+    counts: dict[str, dict[str, int]] = {}
+    for counter in found:
+        name, key = counter.key.metric.name.split("/", 1)
+        counts.setdefault(key, dict.fromkeys(Usage._fields, 0))[name] = counter.result
+    return run_failure({key: Usage(**own) for key, own in counts.items()})
 
 
 def _gauge(output: dict[str, Any]) -> None:

@@ -1,81 +1,51 @@
 """One experiment's state and what a round of rows does to it. Beam is not needed here."""
 
 import dataclasses
-from collections.abc import Generator, Iterator, MutableMapping
+from collections.abc import Iterator, MutableMapping
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from subtle._sample_ratio import SampleRatioCheck
-from subtle._stored import pack
 from transforms._data import columns as col
 from transforms._data.elements import Chunk
 from transforms._data.kinds import VOTERS
-from transforms._data.output import Event, event, number, warning
+from transforms._data.output import Event, number, warning
 from transforms._data.packets import Packet
 from transforms._data.sieve import Sieve
 from transforms._experiment import propensity
 from transforms._experiment.arms import IGNORED, Arms
-from transforms._experiment.comparison import Comparison, Pair
-from transforms._experiment.health import Health
-from transforms._experiment.status import HEAD, read_head
+from transforms._experiment.comparison import Comparison
+from transforms._experiment.ledger import Ledger, is_final
+from transforms._experiment.pair import Pair
+from transforms._experiment.status import Standing
 from transforms._settings.pinned import check_unchanged, identity
 from transforms._settings.spec import Experiment, Input
 from transforms._state.units import SeenUnits, hash_units
 
 
-class Ledger:
-    """Counts and emits dead letters. Used alone for records that belong to no experiment."""
-
-    def __init__(self, name: str, cells: MutableMapping[str, bytes]) -> None:
-        self._name, self._cells = name, cells
-        self._head = read_head(cells)
-        self.health = Health(self._head.get("health"))
-
-    def advance(self, packets: list[Packet]) -> Iterator[Event]:
-        """Yield the output events and dead letters of one round."""
-        letters = [letter for p in packets if p.kind == "letters" for letter in p.header["letters"]]
-        for packet in packets:
-            if packet.kind == "counts":
-                self.health.absorb(packet.header)
-        final = any(packet.kind == "final" for packet in packets)
-        tables = [packet.table for packet in packets if packet.kind == "rows"]
-        letters += yield from self._use(tables, final)
-        for letter in sorted(letters, key=lambda letter: (letter["source"], letter["position"])):
-            self.health.counts["bad_records"] += 1
-            self.health.reasons[letter["reason"]] += 1
-            fields = {name: value for name, value in letter.items() if name != "experiment"}
-            yield event("dead_letter", self._name, **fields)
-        yield from self.health.warnings(self._name, final)
-        self._cells[HEAD] = pack("experiment", self._head | {"health": self.health.stored()})
-
-    def _use(self, tables: list[pa.Table], final: bool) -> Generator[Event, None, list[Any]]:
-        """Use a round's rows, and return the dead letters among them."""
-        # Rows come here only if their experiment left the settings while they were in flight.
-        self.health.counts["other_experiments"] += sum(table.num_rows for table in tables)
-        yield from ()
-        return []
-
-
-class Analysis(Ledger):
+class Analysis:
     """Puts an experiment's rows in order, checks them and hands them to its tests."""
 
     def __init__(
         self, experiment: Experiment, fields: Input, cells: MutableMapping[str, bytes]
     ) -> None:
-        super().__init__(experiment.name, cells)
-        self._experiment, head = experiment, self._head
+        self._experiment, self._name, self._cells = experiment, experiment.name, cells
+        self._ledger = Ledger(experiment.name, cells)
+        self._head = head = self._ledger.head
+        self.health = head.health
         settings = identity(experiment, fields)
-        check_unchanged(experiment.name, head.setdefault("settings", settings), settings)
-        self._arms = Arms(experiment, head.get("screen"))
+        head.settings = head.settings or settings
+        check_unchanged(experiment.name, head.settings, settings)
+        self._unit = fields.unit
+        self._arms = Arms(experiment, head.screen)
         self._weights = propensity.weights(experiment)
         self._seen = SeenUnits(cells, "units/") if fields.unit and not experiment.joined else None
         arms = max(len(experiment.compared), 1) + 1
         ratio = cells.get("sample_ratio")
         self._ratio = SampleRatioCheck.from_bytes(ratio) if ratio else SampleRatioCheck(arms)
         self._tests: dict[tuple[int, int], list[Comparison]] = {}
-        states = head.setdefault("tests", {})
         for arm in range(1, arms):
             share = None
             if self._weights is not None:
@@ -83,12 +53,14 @@ class Analysis(Ledger):
             for index, metric in enumerate(experiment.metrics):
                 for direction in experiment.directions(metric):
                     prefix = f"test/{arm}/{index}/{direction}/"
-                    stored = states.get(prefix)
-                    test = Comparison(experiment, metric, direction, share, cells, prefix, stored)
-                    states[prefix] = test.state
+                    standing = head.tests.setdefault(prefix, Standing())
+                    test = Comparison(experiment, metric, direction, share, cells, prefix, standing)
                     self._tests.setdefault((arm, index), []).append(test)
 
-    def _use(self, tables: list[pa.Table], final: bool) -> Generator[Event, None, list[Any]]:
+    def advance(self, packets: list[Packet]) -> Iterator[Event]:
+        """Yield the output events and dead letters of one round."""
+        self._ledger.open_round(packets)
+        tables, final = [p.table for p in packets if p.kind == "rows"], is_final(packets)
         letters: list[Any] = []
         if (rows := self._in_order(tables, final)) is not None:
             sieve = Sieve(rows.num_rows)
@@ -109,8 +81,8 @@ class Analysis(Ledger):
             for (arm, _), tests in self._tests.items():
                 for test in tests:
                     yield from test.finish(self._treatment(arm))
-        self._head["screen"] = self._arms.stored()
-        return letters
+        self._head.screen = self._arms.stored()
+        yield from self._ledger.close_round(packets, letters)
 
     def _in_order(self, tables: list[pa.Table], final: bool) -> pa.Table | None:
         """Return the round's rows, or None while the first few wait for the vote."""
@@ -131,7 +103,7 @@ class Analysis(Ledger):
         if not sieve.problems:
             return []
         experiment = self._experiment
-        names = {"unit": self._head["settings"]["input.unit"], "arm": experiment.arm}
+        names = {"unit": self._unit, "arm": experiment.arm}
         names |= {f"y{i}": m.outcome or m.name for i, m in enumerate(experiment.metrics)}
         names |= {f"x{i}": name for i, name in enumerate(experiment.covariates)}
         table = pa.table({name: rows[role] for role, name in names.items() if name is not None})
@@ -168,8 +140,8 @@ class Analysis(Ledger):
             )
 
     def _mismatch(self, finding: str, **fields: Any) -> Iterator[Event]:
-        if not self._head.get("mismatch"):
-            self._head["mismatch"] = True
+        if not self._head.mismatch:
+            self._head.mismatch = True
             advice = (
                 "Tests of the arms at fault withhold their rejections. Look for lost events or a "
                 "change of allocation; if it changed, log each event's propensity."
@@ -199,8 +171,8 @@ class Analysis(Ledger):
             for test in tests:
                 yield from test.feed(pair, self._treatment(arm))
                 if test.withheld:
-                    observed = {self._treatment(arm) or "treatment": test.state["treated"]}
-                    observed[self._arms.names[0]] = test.state["rows"] - test.state["treated"]
+                    observed = {self._treatment(arm) or "treatment": test.standing.treated}
+                    observed[self._arms.names[0]] = test.standing.rows - test.standing.treated
                     finding = "The share of rows in the treatment is not what the test assumed."
                     yield from self._mismatch(
                         finding, observed=observed, expected=None, p_value=None

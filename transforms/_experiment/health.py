@@ -1,10 +1,10 @@
 """Counts what became of an experiment's records, and warns as the troubling counts grow."""
 
 from collections import Counter
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
-from transforms._data.output import Event, warning
+from transforms._data.output import NO_EXPERIMENT, Event, warning
 
 _WARNINGS = {
     "bad_records": "Records that could not be used and went to dead letters",
@@ -17,6 +17,32 @@ _ADVICE = {
     "late_events": " If that is usual, raise input.allowed_lateness.",
     "open_windows": " If the files hold every event up to a later time, set input.complete_until.",
 }
+
+
+class Usage(NamedTuple):
+    """How many records were put to use, and how many were lost."""
+
+    used: int
+    dropped: int
+
+    def complaint(self, whose: str = "") -> str | None:
+        if self.dropped <= self.used:
+            return None
+        return (
+            f"Most records{whose} were dropped ({self.dropped:,}, against {self.used:,} used), so "
+            "do not rely on this result. Mend the causes that the warnings give and run again."
+        )
+
+
+def run_failure(usage: Mapping[str, Usage]) -> str | None:
+    """Why a finished run must not pass for a result, given the usage of each key."""
+    experiments = {name: own for name, own in usage.items() if name != NO_EXPERIMENT}
+    for name, own in experiments.items():
+        if complaint := own.complaint(f" of experiment {name!r}" if len(experiments) > 1 else ""):
+            return complaint
+    total = Usage(sum(u.used for u in usage.values()), sum(u.dropped for u in usage.values()))
+    unused = "No row was used. Check the names of the experiments and their arms."
+    return total.complaint() or (None if total.used else unused)
 
 
 class Health:
@@ -53,6 +79,11 @@ class Health:
         fates = ("rows", "bad_records", "duplicates", "other_arms", "other_experiments")
         return sum(self.counts[fate] for fate in fates) - self.counts["partly_used"]
 
+    @property
+    def usage(self) -> Usage:
+        used = self.counts["rows"] + self.count("open_windows")
+        return Usage(used, self.counts["bad_records"] + self.counts["late_events"])
+
     def warnings(self, experiment: str, final: bool) -> Iterator[Event]:
         """Warn at the first case and whenever a count doubles, and give the total at the end."""
         for code, text in _WARNINGS.items():
@@ -66,6 +97,11 @@ class Health:
                 more = {"rows": self.rows, "reasons": dict(sorted(self.reasons.items()))}
             message = f"{text}: {count:,}.{_ADVICE.get(code, '')}"
             yield warning(experiment, code, message, count=count, **more)
+        usage = self.usage
+        complaint = usage.complaint() if final and experiment != NO_EXPERIMENT else None
+        if complaint and usage.dropped != self._warned.get("mostly_dropped"):
+            self._warned["mostly_dropped"] = usage.dropped
+            yield warning(experiment, "mostly_dropped", complaint, **usage._asdict())
         for name, absent in sorted(self._levels.get("absent_events", {}).items()):
             if final and absent and not self._warned.get(f"absent/{name}"):
                 self._warned[f"absent/{name}"] = 1

@@ -11,7 +11,8 @@ from tests.support.analysis import analyse, chunks, experiment, of, packets, sho
 from transforms import Input, Metric
 from transforms._data import columns as col
 from transforms._experiment.analysis import Analysis
-from transforms._experiment.status import read_head
+from transforms._experiment.health import Usage, run_failure
+from transforms._experiment.status import Head
 
 ROWS = shop_rows(4000)
 
@@ -223,7 +224,7 @@ def test_a_repeated_unit_counts_once_and_a_second_arm_is_reported():
     cells, fields = {}, Input(unit="user")
     outputs = analyse(chunks(rows, [650]), experiment(), fields=fields, cells=cells)
     assert of("rejected", outputs) == of("rejected", analyse(chunks(ROWS), experiment()))
-    assert read_head(cells)["health"]["counts"]["duplicates"] == 300
+    assert Head.read(cells).health.counts["duplicates"] == 300
     assert [(w["code"], w["count"]) for w in of("warning", outputs)] == [("unit_in_two_arms", 1)]
 
 
@@ -250,3 +251,19 @@ def test_a_change_that_would_invalidate_a_test_is_refused(change, named):
     analyse(chunks(shop_rows(100)), experiment(), cells=cells)
     with pytest.raises(StateError, match=named):
         Analysis(experiment(**change), Input(), cells)
+
+
+@pytest.mark.parametrize(("lost", "said"), [(100, []), (101, [(99, 101)])])
+def test_an_input_that_was_mostly_dropped_says_so_at_its_end(lost, said):
+    rows, cells = with_cells(shop_rows(200), "bought", dict.fromkeys(range(lost))), {}
+    warnings = of("warning", analyse(chunks(rows), experiment(), cells=cells))
+    assert [(w["used"], w["dropped"]) for w in warnings if w["code"] == "mostly_dropped"] == said
+    assert bool(run_failure({"shop": Head.read(cells).health.usage})) == bool(said)
+
+
+def test_records_of_no_experiment_count_against_the_whole_run():
+    usage = {"shop": Usage(10, 0), "mail": Usage(10, 0)}
+    assert run_failure(usage | {"*": Usage(0, 20)}) is None
+    assert "Most records were dropped (21," in run_failure(usage | {"*": Usage(0, 21)})
+    assert "of experiment 'mail'" in run_failure(usage | {"mail": Usage(1, 2)})
+    assert "No row was used" in run_failure({"shop": Usage(0, 0)})
