@@ -12,19 +12,15 @@ from collections.abc import Callable
 from typing import Any
 
 from lightgbm import LGBMRegressor
-from sklearn.ensemble import RandomForestRegressor
 from tqdm import tqdm
 
 from subtle import SubgroupTest
-from subtle._models.effect import ForestModel
 from subtle.simulation import Sample, generate
 
 CANDIDATES: dict[str, dict[str, Any]] = {
     "built-in, shrunken effect (default)": {},
     "built-in, difference of two forests": {"effect_model": "difference"},
-    "scikit-learn forest, 30 trees": {
-        "learner": RandomForestRegressor(30, min_samples_leaf=5, max_features=0.5, oob_score=True)
-    },
+    "scikit-learn forest, 50 trees": {"estimator": "scikit-learn"},
     "LightGBM boosting, 20 rounds": {
         "learner": LGBMRegressor(n_estimators=20, num_leaves=8, max_bin=31, n_jobs=1, verbose=-1)
     },
@@ -48,11 +44,10 @@ def run(data: Sample, **options: Any) -> SubgroupTest:
 def costs(options: dict[str, Any]) -> str:
     """One fit on 20,000 × 20 with its held-out predictions, then scoring and storing it."""
     engine = run(generate("V", 20_000, effect=0), initial_size=20_000, **options)._engine
-    model, values = engine.model, engine.sample.rows.values
-    assert model is not None
-    fit = cpu_seconds(engine._fit)
+    model, values = engine.training.fit(0.5)[0], engine.training.sample.rows.values
+    fit = cpu_seconds(lambda: engine.training.fit(0.5))
     scoring = min(cpu_seconds(lambda: model.predict(values)) for _ in range(3))
-    if isinstance(model, ForestModel):
+    if "learner" not in options:
         stored = f"{len(model.to_bytes()) / 1000:,.0f} kB of arrays"
     else:
         stored = f"{len(pickle.dumps(model)) / 1000:,.0f} kB pickled"

@@ -82,17 +82,27 @@ class Betting:
         _bet(scores, limits, opinions, _OPINION, _MULTIPLE, batch_size, logs)
         return logs
 
-    def score(self, rows: Rows, prediction: Prediction) -> tuple[np.ndarray, np.ndarray]:
-        """Return `totals` and the log wealth as they stand after each batch."""
+    def score(self, rows: Rows, prediction: Prediction) -> np.ndarray:
+        """Return the log wealth after each batch. Nothing counts until `accept`."""
         size = self._batch_size
         steps = np.empty((len(rows) // size, len(self.totals)))
         steps[:, 0] = size
         differences = prediction.scores(rows) * (prediction.effect > 0)
         steps[:, 1] = differences.reshape(-1, size).sum(axis=1)
         steps[:, 2:] = self.log_factors(rows, prediction, size)
-        totals = np.vstack([self.totals, steps]).cumsum(axis=0)[1:]
+        self._ahead = totals = np.vstack([self.totals, steps]).cumsum(axis=0)[1:]
         richest = totals[:, 2:].max(axis=1)
-        return totals, richest + np.log(np.exp(totals[:, 2:] - richest[:, None]).sum(axis=1))
+        return richest + np.log(np.exp(totals[:, 2:] - richest[:, None]).sum(axis=1))
+
+    def accept(self, batches: int) -> None:
+        """Settle the bets on the first `batches` of those last scored."""
+        self.totals = self._ahead[batches - 1].copy()
+
+    def stored(self) -> tuple[dict[str, float], np.ndarray]:
+        return self.numbers, self.totals
+
+    def load(self, numbers: dict[str, float], totals: np.ndarray) -> None:
+        self.numbers, self.totals = numbers, totals
 
     @property
     def estimate(self) -> float | None:

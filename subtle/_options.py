@@ -16,7 +16,10 @@ _SMALLEST_CHANCE = 1e-12
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The arguments of `SubgroupTest`, checked and as plain Python values."""
+    """The arguments of `SubgroupTest`, checked and as plain Python values.
+
+    They are stored by name, so a new one needs a default that keeps older state as it was.
+    """
 
     method: str
     alpha: float
@@ -35,16 +38,25 @@ class Options:
     training_size: int | None
     out_of_bag: bool
     guards: bool
+    estimator: str = "built-in"
 
     @property
     def sign(self) -> float:
         return 1.0 if self.direction == "benefit" else -1.0
+
+    @property
+    def last_row(self) -> float:
+        """The end of the last whole batch within the failure time."""
+        if self.max_samples is None:
+            return math.inf
+        return self.max_samples - (self.max_samples - self.initial_size) % self.batch_size
 
 
 def checked_options(**given: Any) -> Options:
     _choice("method", given["method"], list(_INITIAL_SIZES))
     _choice("direction", given["direction"], ["benefit", "harm"])
     _choice("effect_model", given["effect_model"], ["shrunken", "difference"])
+    _choice("estimator", given.setdefault("estimator", "built-in"), ["built-in", "scikit-learn"])
     if given["initial_size"] is None:
         given["initial_size"] = _INITIAL_SIZES[given["method"]]
     for name, least in (("batch_size", 1), ("initial_size", 2), ("seed", 0)):
@@ -79,6 +91,8 @@ def checked_options(**given: Any) -> Options:
             "learner must be an instance of a scikit-learn regressor, such as "
             f"RandomForestRegressor(), got {learner!r}."
         )
+    if learner is not None and given["estimator"] != "built-in":
+        raise InputError("Give either learner or estimator, not both.")
     return Options(**given)
 
 

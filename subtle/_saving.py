@@ -6,11 +6,13 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 from subtle import _stored
 from subtle._errors import InputError, StateError
 from subtle._models.covariates import Encoder
 from subtle._models.effect import ForestModel, Model
+from subtle._models.learner import LearnerModel
 from subtle._models.rows import Rows
 from subtle._options import checked_options
 from subtle._result import Result
@@ -19,11 +21,11 @@ from subtle._sequential import Engine
 
 
 def all_cells(engine: Engine) -> dict[str, bytes]:
-    cells = {"test": _test_cell(engine), **engine.sample.cells()}
+    cells = {"test": _test_cell(engine), **engine.training.sample.cells()}
     if not engine.decided:
         cells["covariates"] = engine.encoder.to_bytes()
-    if isinstance(engine.model, ForestModel):
-        cells["forests"] = engine.model.to_bytes()
+    if engine.training.model is not None:
+        cells["forests"] = engine.training.model.to_bytes()
     return cells
 
 
@@ -39,7 +41,7 @@ class Saved:
 
     def changed_cells(self, engine: Engine) -> dict[str, bytes | None]:
         test = _test_cell(engine)
-        changed = engine.sample.changed_cells()
+        changed = engine.training.sample.changed_cells()
         if test != self._test:
             changed["test"] = self._test = test
         if engine.decided:
@@ -48,9 +50,9 @@ class Saved:
         elif engine.encoder.changed or not self._has_covariates:
             changed["covariates"] = engine.encoder.to_bytes()
         self._has_covariates, engine.encoder.changed = not engine.decided, False
-        if engine.model is not self._model:
-            model = self._model = engine.model
-            changed["forests"] = model.to_bytes() if isinstance(model, ForestModel) else None
+        if engine.training.model is not self._model:
+            model = self._model = engine.training.model
+            changed["forests"] = None if model is None else model.to_bytes()
         return changed
 
 
@@ -61,23 +63,25 @@ def _test_cell(engine: Engine) -> bytes:
             "Leave learner out to store it."
         )
     rule = engine.result.rule
-    header = {
+    numbers, totals = engine.statistic.stored()
+    header: dict[str, Any] = {
         "options": vars(engine.options),
         "result": {**vars(engine.result), "rule": rule.to_dict() if rule else None},
-        "statistic": engine.statistic.numbers,
+        "statistic": numbers,
     }
-    arrays = {"totals": engine.statistic.totals}
+    arrays = {"totals": totals}
     if not engine.decided:
         header["progress"] = {
             "treated": engine.allocation.treated,
-            "next_fit": engine.next_fit,
-            "sample_cells": engine.sample.cell_count,
-            "sample_rate": engine.sample.rate,
+            "next_fit": engine.training.next_fit,
+            "has_model": engine.training.model is not None,
+            "sample_cells": engine.training.sample.cell_count,
+            "sample_rate": engine.training.sample.rate,
         }
         arrays |= vars(engine.pending)
         arrays |= engine.allocation.stored()
-        if isinstance(engine.model, ForestModel):
-            arrays["sums"] = engine.model.sums
+        if isinstance(engine.training.model, ForestModel):
+            arrays["sums"] = engine.training.model.sums
     return _stored.pack("subgroup test", header, arrays)
 
 
@@ -98,13 +102,15 @@ def _load(cells: Mapping[str, bytes]) -> Engine:
     engine = Engine(checked_options(**header["options"]), encoder)
     rule = header["result"]["rule"]
     engine.result = replace(result, rule=Rule.from_dict(rule) if rule else None)
-    engine.statistic.totals, engine.statistic.numbers = arrays.pop("totals"), header["statistic"]
+    engine.statistic.load(header["statistic"], arrays.pop("totals"))
     if progress:
         watches = {name: arrays.pop(name) for name in list(arrays) if name.startswith("allocation")}
         engine.allocation.load(result.n, progress["treated"], watches)
-        engine.next_fit = progress["next_fit"]
-        engine.sample.load(cells, progress["sample_cells"], progress["sample_rate"])
+        engine.training.seen, engine.training.next_fit = result.n, progress["next_fit"]
+        engine.training.sample.load(cells, progress["sample_cells"], progress["sample_rate"])
         if "sums" in arrays:
-            engine.model = ForestModel.from_bytes(cells["forests"], arrays.pop("sums"))
+            engine.training.model = ForestModel.from_bytes(cells["forests"], arrays.pop("sums"))
+        elif progress.get("has_model"):
+            engine.training.model = LearnerModel.from_bytes(cells["forests"])
         engine.pending = Rows(**arrays)
     return engine

@@ -1,4 +1,4 @@
-"""The loop that both methods share: fit on the past, score what comes next, decide."""
+"""Algorithm 1 of Yu, Lu and Song, the loop that both methods share."""
 
 import math
 
@@ -6,10 +6,10 @@ import numpy as np
 
 from subtle._allocation import Allocation
 from subtle._betting import Betting
-from subtle._models.covariates import Column, Encoder
-from subtle._models.effect import Model, Prediction, fit_forests
-from subtle._models.learner import fit_learners
-from subtle._models.rows import Rows, TrainingSample, default_training_size
+from subtle._models.covariates import Arrivals, Encoder
+from subtle._models.effect import Prediction
+from subtle._models.rows import Rows
+from subtle._models.training import Training
 from subtle._options import Options
 from subtle._result import Result
 from subtle._rules.fit import fit_rule
@@ -17,7 +17,6 @@ from subtle._rules.rule import Rule
 from subtle._value_difference import ValueDifference
 
 _SLICE_ROWS = 16_384  # small enough to stay in the processor's cache
-_LONGEST_GAP = 262_144  # rows between fits
 
 
 class Engine:
@@ -29,62 +28,60 @@ class Engine:
         self.result = Result()
         self.statistic = (Betting if options.method == "betting" else ValueDifference)(options)
         self.allocation = Allocation(options.guards, encoder)
-        self.sample = TrainingSample(len(encoder.kinds), options.seed)
+        self.training = Training(options, encoder)
         self.pending = Rows.zeros(len(encoder.kinds))
-        self.model: Model | None = None
-        self.next_fit = options.initial_size
-        if options.method == "betting":  # exact from the start, so it bets in the initial batch too
-            self.next_fit = (options.initial_size - 2) % options.batch_size + 2
-        self.sample.thin(self._sampling_rate(), 0)
 
     @property
     def decided(self) -> bool:
         return self.result.rejected or self.result.inconclusive
 
-    def feed(
-        self, columns: list[Column], treated: np.ndarray, outcome: np.ndarray, chance: np.ndarray
-    ) -> None:
-        """Pass rows on in runs of whole batches that never cross a fit."""
-        start = 0
-        while start < len(treated) and not self.decided:
-            room = self.next_fit - self.result.n - len(self.pending)
-            stop = min(len(treated), start + min(room, _SLICE_ROWS))
-            values = self.encoder.encode(columns, start, stop)
-            fresh = Rows(values, treated[start:stop], outcome[start:stop], chance[start:stop])
-            rows = self.pending.followed_by(fresh)
-            size = self.options.batch_size if self.result.n else self.next_fit
-            whole = len(rows) - len(rows) % size
-            self.pending, start = rows[whole:].copy(), stop
-            if whole:
-                self._advance(rows[:whole], size)
+    def feed(self, arrivals: Arrivals) -> None:
+        """Algorithm 1. One pass takes many batches, which all share the latest fit."""
+        while arrivals and not self.decided:
+            if self.training.due:
+                self._estimate()  # (ii) μ̂, θ̂ and p̂, and (iv) σ̂, from earlier batches only
+            rows, size = self._whole_batches(arrivals)  # (iii) the next batches of m rows
+            if len(rows):
+                scored, prediction = self._predict(rows, size)
+                log_statistics = self._score(scored, prediction)  # (iii) D̄, and (v) R and Λ
+                used = self._stop_at_first_crossing(rows, size, log_statistics)  # Λ > 1/α
+                self.training.learn(used, scored[: len(used)], prediction)
+                self._conclude(log_statistics[: len(used) // size])
 
-    def _advance(self, rows: Rows, batch_size: int) -> None:
-        """Algorithm 1, for all the batches of `rows` at once."""
-        filled, sound_batches = self.allocation.admit(rows, batch_size)
-        log_statistics = np.empty(0)
-        if self.model is not None and sound_batches:
-            # (iii) to (v): score each batch with models that have not seen it.
-            scored = filled[: sound_batches * batch_size]
-            prediction = self.model.predict(scored.values)
-            totals, log_statistics = self.statistic.score(scored, prediction)
-            # Stop at the first batch with Λ > 1/α.
-            crossed = np.flatnonzero(
-                self._looked_at(log_statistics) > -math.log(self.options.alpha)
-            )
-            if len(crossed):
-                log_statistics = log_statistics[: crossed[0] + 1]
-                rows = rows[: len(log_statistics) * batch_size]
-                scored = filled[: len(rows)]
-            self.statistic.totals = totals[len(log_statistics) - 1].copy()
-            self.model.observe(scored, prediction)
-        self.sample.add(rows, self.result.n)
+    def _estimate(self) -> None:
+        if fitted := self.training.refit(self.allocation.share, wanted=not self.result.withheld):
+            self.statistic.prepare(*fitted, self.training.seen)
+
+    def _whole_batches(self, arrivals: Arrivals) -> tuple[Rows, int]:
+        """Cut the stream into batches of fixed size, up to the next fit, and give that size."""
+        training = self.training
+        room = training.next_fit - training.seen - len(self.pending)
+        rows = self.pending.followed_by(arrivals.take(min(room, _SLICE_ROWS)))
+        size = self.options.batch_size if training.seen else training.next_fit
+        whole = len(rows) - len(rows) % size
+        self.pending = rows[whole:].copy()
+        return rows[:whole], size
+
+    def _predict(self, rows: Rows, size: int) -> tuple[Rows, Prediction | None]:
+        """The rows that may be scored, and what a model that has not seen them says of them."""
+        filled, sound_batches = self.allocation.admit(rows, size)
+        if self.training.model is None or not sound_batches:
+            return filled[:0], None
+        scored = filled[: sound_batches * size]
+        return scored, self.training.model.predict(scored.values)
+
+    def _score(self, rows: Rows, prediction: Prediction | None) -> np.ndarray:
+        return np.empty(0) if prediction is None else self.statistic.score(rows, prediction)
+
+    def _stop_at_first_crossing(self, rows: Rows, size: int, log_statistics: np.ndarray) -> Rows:
+        """Add the batches to the running sums, as far as one that rejects, and return them."""
+        crossed = np.flatnonzero(self._looked_at(log_statistics) > -math.log(self.options.alpha))
+        if len(crossed):
+            rows = rows[: (crossed[0] + 1) * size]
+        if batches := min(len(log_statistics), len(rows) // size):
+            self.statistic.accept(batches)
         self.allocation.count(rows)
-        self.result = self._result(log_statistics)
-        if self.decided:
-            self.model, self.pending = None, self.pending[:0]
-            self.sample.clear()
-        elif self.result.n == self.next_fit:
-            self._refit()  # (ii) and (iv), for the batches to come
+        return rows
 
     def _looked_at(self, log_statistics: np.ndarray) -> np.ndarray:
         """The statistics of the coming batches, less those that end inside the initial batch."""
@@ -93,66 +90,26 @@ class Engine:
             return log_statistics
         return np.where(np.arange(len(log_statistics)) < early, 0.0, log_statistics)
 
-    def _result(self, log_statistics: np.ndarray) -> Result:
-        before, options, n = self.result, self.options, self.allocation.rows
+    def _conclude(self, log_statistics: np.ndarray) -> None:
+        before, options, n = self.result, self.options, self.training.seen
         highest = float(self._looked_at(log_statistics).max(initial=0.0))
         rejected = highest > -math.log(options.alpha)
-        return Result(
+        self.result = Result(
             rejected=rejected,
-            inconclusive=not rejected and n >= self._last_row(),
+            inconclusive=not rejected and n >= options.last_row,
             withheld=self.allocation.contradicted,
             n=n,
             p_value=min(before.p_value, math.exp(-highest)),
-            log_statistic=float(log_statistics[-1])
-            if len(log_statistics)
-            else before.log_statistic,
+            log_statistic=float(np.append(before.log_statistic, log_statistics)[-1]),
             estimate=self.statistic.estimate,
             rule=self._rule() if rejected and options.find_rule else None,
         )
-
-    def _last_row(self) -> float:
-        """The end of the last whole batch within the failure time."""
-        options = self.options
-        if options.max_samples is None:
-            return math.inf
-        return (
-            options.max_samples - (options.max_samples - options.initial_size) % options.batch_size
-        )
-
-    def _refit(self) -> None:
-        seen, size = self.result.n, self.options.batch_size
-        if self.options.refit_growth is not None:
-            gap = seen * (self.options.refit_growth - 1)
-        else:  # often while each row still teaches much, seldom later
-            gap = max(min(seen, 100), seen / 4, seen - 2000)
-        batches = max(1, math.ceil(min(gap, _LONGEST_GAP) / size))
-        self.next_fit = int(min(seen + batches * size, self._last_row()))
-        if self.result.withheld:
-            self.model = None
-        elif len(self.sample.rows) >= 2:
-            if self.encoder.make_room(self.sample.rows.values):
-                self.sample.mark_rewritten()
-            self.model, training, prediction = self._fit()
-            self.statistic.prepare(training, prediction, seen)
-        self.sample.thin(self._sampling_rate(), seen)
-
-    def _sampling_rate(self) -> float:
-        """The rate at which the sample will be full at the next fit."""
-        size = self.options.training_size or default_training_size(len(self.encoder.kinds))
-        return min(1.0, size / self.next_fit)
-
-    def _fit(self) -> tuple[Model, Rows, Prediction]:
-        training = self.sample.rows.with_propensity(self.allocation.share)
-        categorical, seen = self.encoder.categorical, self.allocation.rows
-        model: Model
-        if self.options.learner is not None:
-            model, prediction = fit_learners(training, categorical, self.options)
-        else:
-            model, prediction = fit_forests(training, categorical, seen, self.model, self.options)
-        return model, training, prediction
+        if self.decided:
+            self.pending = self.pending[:0]
+            self.training.forget()
 
     def _rule(self) -> Rule:
-        _, training, prediction = self._fit()
-        levels, values = self.encoder.decode(training.values)
-        names = self.encoder.names or []
-        return fit_rule(names, levels, values, *prediction.for_rule(training, self.sample.rate))
+        _, rows, prediction = self.training.fit(self.allocation.share)
+        levels, values = self.encoder.decode(rows.values)
+        effect, scores = prediction.for_rule(rows, self.training.sample.rate)
+        return fit_rule(self.encoder.names or [], levels, values, effect, scores)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from subtle import _stored
-from subtle._models.covariates import Encoder
+from subtle._models.covariates import Arrivals, Encoder
 from subtle._options import checked_options, checked_rows
 from subtle._result import Result
 from subtle._saving import Saved, all_cells, load_cells
@@ -37,6 +37,8 @@ class SubgroupTest:
         direction: "benefit" seeks a subgroup whose outcome rises, "harm" one where it falls.
         bounds: Outcomes are capped to (low, high). "betting" needs them unless outcomes are 0 or 1.
         find_rule: Whether a rejection comes with its rule. Simulations run faster without.
+        estimator: "scikit-learn" is the paper's: a random forest for each arm, and θ̂ their
+            difference. It is slower and noisier than "built-in".
         learner: A scikit-learn regressor to fit to each arm instead of the built-in forests.
             Such a test cannot be stored.
         effect_model: "difference" takes θ̂ to be the difference of the two arms' forests, as the
@@ -70,6 +72,7 @@ class SubgroupTest:
         direction: Literal["benefit", "harm"] = "benefit",
         bounds: tuple[float, float] | None = None,
         find_rule: bool = True,
+        estimator: Literal["built-in", "scikit-learn"] = "built-in",
         learner: Any = None,
         effect_model: Literal["shrunken", "difference"] = "shrunken",
         refit_growth: float | None = None,
@@ -89,6 +92,7 @@ class SubgroupTest:
             direction=direction,
             bounds=bounds,
             find_rule=find_rule,
+            estimator=estimator,
             learner=learner,
             effect_model=effect_model,
             refit_growth=refit_growth,
@@ -130,7 +134,7 @@ class SubgroupTest:
             columns = encoder.read(covariates, len(treated))
             if first_rows:  # only now is the number of covariates known
                 self._engine = Engine(options, encoder)
-            self._engine.feed(columns, treated, outcome, chance)
+            self._engine.feed(Arrivals(encoder, columns, treated, outcome, chance))
         return self.result
 
     def to_bytes(self) -> bytes:
@@ -153,7 +157,7 @@ class SubgroupTest:
     def _from_cells(cls, cells: Mapping[str, bytes]) -> Self:
         test = cls.__new__(cls)
         test._engine = load_cells(cells)
-        test._saved = Saved(cells, test._engine.model)
+        test._saved = Saved(cells, test._engine.training.model)
         return test
 
     def _standardized_sum(self) -> tuple[float, int]:

@@ -2,6 +2,7 @@
 on Value Difference", Algorithm 1."""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -25,14 +26,23 @@ def log_mixture_ratio(k: np.ndarray, s: np.ndarray, r: np.ndarray, tau: float) -
     return math.log(2) - np.log(width) + z * z / 2 + log_ndtr(z)
 
 
+class Sums(NamedTuple):
+    """The running sums, as numbers or with an entry for each batch. Stored in this order."""
+
+    batches: Any  # k
+    inverse_sigma_sum: Any  # Σσ̂⁻¹
+    weighted_mean_sum: Any  # ΣD̄/σ̂
+    realised_variance: Any  # of ΣD̄/σ̂
+
+
 class ValueDifference:
-    """`totals` holds k, Σσ̂⁻¹, ΣD̄/σ̂ and the realised variance of that last sum."""
+    """Steps (iii) to (v). A `sigma` of 0 is not usable, and a `tau` of 0 is not known yet."""
 
     def __init__(self, options: Options) -> None:
         self._options = options
-        self.totals = np.zeros(4)
-        # 0 stands for not known yet (τ) and for not usable (σ̂).
-        self.numbers = {"sigma": 0.0, "tau": math.sqrt(options.mixture_variance or 0)}
+        self.sums = Sums(0.0, 0.0, 0.0, 0.0)
+        self.sigma = 0.0
+        self.tau = math.sqrt(options.mixture_variance or 0)
 
     def prepare(self, training: Rows, prediction: Prediction, seen: int) -> None:
         """Step (iv): estimate σ from earlier rows, for all batches until the next fit."""
@@ -42,39 +52,54 @@ class ValueDifference:
             variance = _guarded_variance(variance, training, prediction, seen)
         # Rounding leaves a constant outcome with a variance just above 0.
         usable = variance > (1e-14 * np.abs(training.outcome).max()) ** 2
-        self.numbers["sigma"] = math.sqrt(variance / self._options.batch_size) if usable else 0.0
-        if usable and not self.numbers["tau"]:
-            self.numbers["tau"] = _MIXTURE_SCALE * float(training.outcome.std())
+        self.sigma = math.sqrt(variance / self._options.batch_size) if usable else 0.0
+        if usable and not self.tau:
+            self.tau = _MIXTURE_SCALE * float(training.outcome.std())
 
-    def score(self, rows: Rows, prediction: Prediction) -> tuple[np.ndarray, np.ndarray]:
-        """Steps (iii) and (v): return `totals` and log Λ as they stand after each batch."""
-        m, sigma = self._options.batch_size, self.numbers["sigma"]
-        steps = np.zeros((len(rows) // m, 4))
+    def score(self, rows: Rows, prediction: Prediction) -> np.ndarray:
+        """Steps (iii) and (v): return log Λ after each batch. Nothing counts until `accept`."""
+        m, sigma = self._options.batch_size, self.sigma
+        steps = np.zeros((len(rows) // m, len(self.sums)))
         if sigma:
             d = (prediction.scores(rows) * (prediction.effect > 0)).reshape(-1, m)
-            steps[:, 0] = 1
-            steps[:, 1] = 1 / sigma
-            steps[:, 2] = d.mean(axis=1) / sigma
-            steps[:, 3] = np.square(np.clip(d / (m * sigma), -1e100, 1e100)).sum(axis=1)
-        totals = np.vstack([self.totals, steps]).cumsum(axis=0)[1:]
-        k = self._variance(totals)
-        log_ratio = log_mixture_ratio(
-            k, totals[:, 1], totals[:, 2] / np.sqrt(k), self.numbers["tau"]
-        )
-        return totals, np.where(totals[:, 0] > 0, log_ratio, 0.0)
+            step = Sums(
+                batches=1,
+                inverse_sigma_sum=1 / sigma,
+                weighted_mean_sum=d.mean(axis=1) / sigma,
+                realised_variance=np.square(np.clip(d / (m * sigma), -1e100, 1e100)).sum(axis=1),
+            )
+            steps = np.column_stack(np.broadcast_arrays(*step))
+        self._ahead = np.vstack([self.sums, steps]).cumsum(axis=0)[1:]
+        sums = Sums(*self._ahead.T)
+        k = self._variance(sums)
+        r = sums.weighted_mean_sum / np.sqrt(k)
+        log_ratio = log_mixture_ratio(k, sums.inverse_sigma_sum, r, self.tau)
+        return np.where(sums.batches > 0, log_ratio, 0.0)
 
-    def _variance(self, totals: np.ndarray) -> np.ndarray:
+    def accept(self, batches: int) -> None:
+        """Add the first `batches` of those last scored to the running sums."""
+        self.sums = Sums(*self._ahead[batches - 1].tolist())
+
+    def _variance(self, sums: Sums) -> np.ndarray:
         """k, or the realised variance if larger: one huge score then cannot pass for evidence."""
-        batches = np.maximum(totals[..., 0], 1)
-        return np.maximum(batches, totals[..., 3]) if self._options.guards else batches
+        batches = np.maximum(sums.batches, 1)
+        return np.maximum(batches, sums.realised_variance) if self._options.guards else batches
 
     def standardized_sum(self) -> tuple[float, int]:
         """R_k and k."""
-        return float(self.totals[2] / np.sqrt(self._variance(self.totals))), int(self.totals[0])
+        sums = self.sums
+        return float(sums.weighted_mean_sum / np.sqrt(self._variance(sums))), int(sums.batches)
 
     @property
     def estimate(self) -> float | None:
-        return float(self.totals[2] / self.totals[1]) if self.totals[0] else None
+        sums = self.sums
+        return sums.weighted_mean_sum / sums.inverse_sigma_sum if sums.batches else None
+
+    def stored(self) -> tuple[dict[str, float], np.ndarray]:
+        return {"sigma": self.sigma, "tau": self.tau}, np.array(self.sums)
+
+    def load(self, numbers: dict[str, float], totals: np.ndarray) -> None:
+        self.sigma, self.tau, self.sums = numbers["sigma"], numbers["tau"], Sums(*totals.tolist())
 
 
 def _guarded_variance(variance: float, training: Rows, prediction: Prediction, seen: int) -> float:

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from subtle import _stored
 from subtle._errors import InputError, suggest
+from subtle._models.rows import Rows
 
 NO_CODE = -1  # a level that came while its column's codes were all taken
 _MAX_LEVELS = 4096
@@ -229,6 +230,22 @@ class Encoder:
         encoder.names, encoder.kinds = header["names"], header["kinds"]
         encoder._codes = header["codes"]
         return encoder
+
+
+class Arrivals:
+    """The rows of one call. They are encoded only when taken, since a fit can free some codes."""
+
+    def __init__(self, encoder: Encoder, columns: list[Column], *vectors: np.ndarray) -> None:
+        self._encoder, self._columns, self._vectors, self._taken = encoder, columns, vectors, 0
+
+    def __len__(self) -> int:
+        return len(self._vectors[0]) - self._taken
+
+    def take(self, most: int) -> Rows:
+        start, stop = self._taken, self._taken + min(most, len(self))
+        self._taken = stop
+        values = self._encoder.encode(self._columns, start, stop)
+        return Rows(values, *(vector[start:stop] for vector in self._vectors))
 
 
 def _check_names(given: list[str], expected: list[str]) -> None:

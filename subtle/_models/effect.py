@@ -60,6 +60,8 @@ class Model(Protocol):
     def observe(self, rows: Rows, prediction: Prediction) -> None:
         """Note `rows`, the first ones of `prediction`, for the next fit."""
 
+    def to_bytes(self) -> bytes: ...
+
 
 @dataclass
 class ForestModel:

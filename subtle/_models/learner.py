@@ -1,16 +1,20 @@
-"""Any scikit-learn regressor in place of the built-in forests."""
+"""scikit-learn in place of the built-in forests: its random forest, or any regressor."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from subtle import _stored
 from subtle._models.effect import Prediction
 from subtle._models.rows import Rows
+from subtle._models.trees import Trees
 from subtle._options import Options
 
 _FOLDS = 5
 _MAX_INDICATORS = 32
+# The limits keep both arms' forests under 2 MB, and a fit to seconds.
+_FOREST = {"n_estimators": 50, "min_samples_leaf": 5, "max_features": 1 / 3, "max_leaf_nodes": 256}
 
 
 @dataclass(frozen=True)
@@ -60,6 +64,29 @@ class LearnerModel:
     def observe(self, rows: Rows, prediction: Prediction) -> None:
         """A learner knows the training sample and nothing else."""
 
+    def to_bytes(self) -> bytes:
+        """Only for arms that are `Trees`."""
+        design = self.design
+        header = {
+            "levels": [None if codes is None else codes.tolist() for codes in design.levels],
+            "medians": list(design.medians.items()),
+            "with_gaps": sorted(design.with_gaps),
+        }
+        arrays = {
+            f"{name}{index}": array
+            for index, arm in enumerate(self.arms)
+            for name, array in vars(arm).items()
+        }
+        return _stored.pack("scikit-learn forests", header, arrays)
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "LearnerModel":
+        header, arrays = _stored.unpack("scikit-learn forests", data)
+        levels = [None if codes is None else np.array(codes, "f4") for codes in header["levels"]]
+        design = _Design(levels, dict(header["medians"]), set(header["with_gaps"]))
+        parts = [{n[:-1]: a for n, a in arrays.items() if n[-1] == arm} for arm in "01"]
+        return cls(design, [Trees(**part) for part in parts])
+
 
 def fit_learners(
     rows: Rows, categorical: np.ndarray, options: Options
@@ -78,16 +105,28 @@ def fit_learners(
                 held_out = members[fold::_FOLDS]
                 learner = _fit(features, rows.outcome, np.setdiff1d(members, held_out), options)
                 means[-1][held_out] = np.ravel(learner.predict(features[held_out]))
+    if options.learner is None:
+        arms = [_as_trees(arm, features) for arm in arms]
     return LearnerModel(design, arms), _difference(*means)
+
+
+def _as_trees(arm: Any, features: np.ndarray) -> Trees:
+    grown = hasattr(arm, "estimators_")
+    return Trees.of(arm) if grown else Trees.constant(arm.predict(features[:1])[0])
 
 
 def _fit(features: np.ndarray, outcome: np.ndarray, members: np.ndarray, options: Options) -> Any:
     from sklearn.base import clone
     from sklearn.dummy import DummyRegressor
+    from sklearn.ensemble import RandomForestRegressor
 
     if len(members) < 2:
         return DummyRegressor().fit(features, outcome)
-    learner = clone(options.learner)
+    if options.learner is None:
+        # A scorer of our own, since R² warns of a constant outcome and is not used.
+        learner = RandomForestRegressor(**_FOREST, oob_score=lambda *_: 0.0)
+    else:
+        learner = clone(options.learner)
     unseeded = [
         name
         for name, value in learner.get_params().items()

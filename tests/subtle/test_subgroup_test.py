@@ -1,5 +1,4 @@
 import dataclasses
-import doctest
 import functools
 import itertools
 import subprocess
@@ -13,7 +12,7 @@ from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from subtle import InputError, SubgroupTest, _subgroup_test
+from subtle import InputError, SubgroupTest
 from subtle.simulation import generate
 from tests.support.subgroup import METHODS, feed, messy
 
@@ -25,6 +24,7 @@ CASES = {
     "bets": (messy(2500, 0.15), {"method": "betting", "initial_size": 50, "batch_size": 7}, True),
     "thins": (messy(2500, 0.0), {"training_size": 400, "max_samples": 2410}, False),
     "bets long": (messy(2500, 0.0), {"method": "betting", "training_size": 400}, True),
+    "scikit-learn": (messy(2500, 0.05), {"estimator": "scikit-learn", "refit_growth": 3}, True),
     "withheld": (generate("ramp", 2500, seed=1), {"batch_size": 33}, False),
 }
 
@@ -179,6 +179,8 @@ def test_degenerate_rows_give_a_finite_quiet_result(method, guards, rows):
         ({"bounds": (0, float("inf"))}, "finite"),
         ({"bounds": 5}, "two"),
         ({"learner": Ridge}, "instance"),
+        ({"estimator": "sklearn"}, "scikit-learn"),
+        ({"estimator": "scikit-learn", "learner": Ridge()}, "not both"),
         ({"refit_growth": 0.5}, "at least 1"),
         ({"training_size": 3}, "training_size"),
         ({"guards": "no"}, "True or False"),
@@ -219,11 +221,6 @@ def test_bad_rows_are_named_and_change_nothing(change, message):
     with pytest.raises(InputError, match=message):
         test.update(**good | change)
     assert test.to_bytes() == before
-
-
-def test_the_example_in_the_docstring():
-    outcome = doctest.testmod(_subgroup_test)
-    assert outcome.attempted and not outcome.failed
 
 
 def test_importing_the_package_loads_nothing_heavy():

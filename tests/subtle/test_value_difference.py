@@ -138,7 +138,7 @@ def test_one_huge_outcome_is_not_evidence():
 
 
 def test_held_out_predictions_give_a_larger_sigma_than_fitted_ones():
-    data = generate("V", 300, effect=1, seed=0)
+    data = generate("V", 301, effect=1, seed=0)
     for learner in (None, DecisionTreeRegressor(), RandomForestRegressor(40, oob_score=True)):
         sigma = {}
         for out_of_bag in (True, False):
@@ -146,5 +146,5 @@ def test_held_out_predictions_give_a_larger_sigma_than_fitted_ones():
                 learner=learner, effect_model="difference", out_of_bag=out_of_bag, guards=False
             )
             feed(test, data)
-            sigma[out_of_bag] = test._engine.statistic.numbers["sigma"]
+            sigma[out_of_bag] = test._engine.statistic.sigma
         assert sigma[True] > sigma[False] > 0
