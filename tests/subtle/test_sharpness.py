@@ -48,16 +48,16 @@ def test_a_batch_is_scored_by_a_model_that_has_not_seen_it(method, estimator):
     feed(start, data, 0, 300)
     stored = start.to_bytes()
 
-    def estimate(flipped):
+    def estimate(turned):
         outcome = data.outcome.copy()
-        outcome[flipped] = 1 - outcome[flipped]
+        outcome[turned] = ~data.treated[turned]  # against the treatment
         changed = dataclasses.replace(data, outcome=outcome)
         return feed(SubgroupTest.from_bytes(stored), changed, 300).estimate
 
     plain, first, second, both = map(
         estimate, [slice(0), slice(300, 310), slice(310, 320), slice(300, 320)]
     )
-    assert first != plain != second
+    assert first < plain and second < plain
     assert both - plain == pytest.approx((first - plain) + (second - plain), abs=1e-12)
 
 
