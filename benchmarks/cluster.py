@@ -29,7 +29,7 @@ from tests.support.offline import private_network
 from tests.support.servers import LEAN_JVM, Kafka, Server
 from tests.support.servers_install import java, kafka_jars, maven_jars
 from transforms._experiment.analysis import Analysis
-from transforms._experiment.comparison import next_report
+from transforms._experiment.status import next_report
 from transforms._read.kafka import ReadKafka
 
 JARS = [

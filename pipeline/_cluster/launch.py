@@ -17,6 +17,7 @@ from pipeline._cluster.package import write_source_package
 from pipeline._terminal import say
 from subtle._errors import InputError, RunError
 from transforms._data import warning
+from transforms._experiment_step import job_failure
 from transforms._io import check_sink, files, is_file
 from transforms._settings import Settings
 
@@ -147,8 +148,12 @@ def _follow(result: Any, runner: Runner, options: PipelineOptions) -> None:
     except Exception as error:
         raise RunError(f"The job failed: {_cause(str(error))}") from error
     say(f"The job is {str(state).lower()}.")
-    if state != "DONE" and not standard.streaming:
+    if standard.streaming:
+        return
+    if state != "DONE":
         raise RunError("The job stopped before the end of its input.")
+    if failure := job_failure(result):
+        raise InputError(failure)
 
 
 def _cause(report: str) -> str:

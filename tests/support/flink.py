@@ -16,7 +16,7 @@ import requests
 
 from tests.support.servers import LEAN_JVM, Server, free_port, wait_for
 from tests.support.servers_install import cache_folder, program
-from transforms._experiment.comparison import next_report
+from transforms._experiment.status import next_report
 
 RECIPE = Path(__file__).parents[2] / "deploy" / "flink"
 SCRIPTS = Path(sys.executable).parent

@@ -20,6 +20,7 @@ from tests.support.runs import read_lines, run
 TOPIC = "kafka://localhost:9092/events"
 EXPERIMENT = ["--arm", "variant", "--control", "A", "--outcome", "converted"]
 FLINK = "--runner FlinkRunner"
+IN_PROCESS = "apache_beam.runners.portability.fn_api_runner.fn_runner.FnApiRunner"
 DATAFLOW = "--runner dataflow --project p --region r --temp_location gs://bucket/temp"
 
 
@@ -91,12 +92,24 @@ def test_the_file_job_gives_the_events_of_a_local_run(shuffle, tmp_path):
     job = [str(tmp_path / "part-*.jsonl"), *EXPERIMENT, "--covariates", "age,country", *shuffle]
     local = run(*job, folder=tmp_path)
     sinks = ["--output", str(tmp_path / "e.jsonl"), "--dead-letter", str(tmp_path / "d.jsonl")]
-    in_process = "apache_beam.runners.portability.fn_api_runner.fn_runner.FnApiRunner"
 
-    assert main(["run", *job, *sinks, "--runner", in_process]) == 0
+    assert main(["run", *job, *sinks, "--runner", IN_PROCESS]) == 0
 
     assert len(local.events) > 5 and read_lines(tmp_path / "e.jsonl") == local.events
     assert len(local.letters) == 1 and read_lines(tmp_path / "d.jsonl") == local.letters
+
+
+def test_a_file_job_that_drops_most_rows_fails_as_a_local_run_does(tmp_path, capsys):
+    path = tmp_path / "rows.jsonl"
+    Stream(rows=400, experiments=("checkout",)).write(path)
+    with path.open("a") as file:
+        file.write('{"variant": "A", "age": 30}\n' * 600)
+    job = ["run", str(path), *EXPERIMENT, "--covariates", "age", "--shuffle"]
+    complaints = []
+    for runner in ([], ["--runner", IN_PROCESS]):
+        assert main([*job, "--output", str(tmp_path / f"{len(runner)}.jsonl"), *runner]) == 2
+        complaints.append(capsys.readouterr().err.splitlines()[-1])
+    assert all("600" in complaint for complaint in complaints)
 
 
 def follow(runner, *, streaming, ending):
