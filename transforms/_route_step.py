@@ -23,7 +23,7 @@ class _RouteFn(beam.DoFn):
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._experiments = {experiment.name: experiment for experiment in settings.experiments}
-        self._raw = any(experiment.joined for experiment in settings.experiments)
+        self._raw = settings._joined
         self._records = Metrics.counter(METRICS_NAMESPACE, "records")
 
     def process(self, element: Chunk | DeadLetter | Heartbeat) -> Iterator[Keyed]:

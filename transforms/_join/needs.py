@@ -1,17 +1,13 @@
 """What the settings ask of the join, with times in microseconds."""
 
 from transforms._data.times import microseconds
+from transforms._settings.names import arm_key
 from transforms._settings.settings import Settings
 from transforms._settings.spec import Experiment, Metric
 
 # Part of the stored format: a unit's state lives under the key `hash % SHARDS`.
 SHARDS = 8
 _MINUTE, _HOUR, _DAY = 60.0, 3600.0, 86400.0
-
-
-def event_key(name: str) -> str:
-    """The form in which event names are compared."""
-    return name.strip().casefold()
 
 
 def window(metric: Metric) -> int:
@@ -27,7 +23,7 @@ def events_of(experiment: Experiment) -> dict[str, dict[int, Metric]]:
     events: dict[str, dict[int, Metric]] = {}
     for index, metric in enumerate(experiment.metrics):
         if metric.event is not None:
-            events.setdefault(event_key(metric.event), {})[index] = metric
+            events.setdefault(arm_key(metric.event), {})[index] = metric
     return events
 
 
@@ -36,7 +32,7 @@ class JoinNeeds:
 
     def __init__(self, settings: Settings) -> None:
         self.fields = fields = settings.input
-        self.exposure = event_key(fields.exposure)
+        self.exposure = arm_key(fields.exposure)
         self.experiments = {each.name: each for each in settings.experiments if each.joined}
         self.readers: dict[str, list[str]] = {}  # event name → experiments
         self.values: dict[str, list[str]] = {}  # event name → the fields that are summed

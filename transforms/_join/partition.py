@@ -28,7 +28,8 @@ from transforms._data.times import NEVER, microseconds, read_times
 from transforms._experiment.rows import by_experiment, experiment_rows
 from transforms._join.clock import Clock
 from transforms._join.input_end import stretches_of
-from transforms._join.needs import SHARDS, JoinNeeds, event_key, longest_window
+from transforms._join.needs import SHARDS, JoinNeeds, longest_window
+from transforms._settings.names import arm_key
 from transforms._settings.settings import Settings
 from transforms._state.units import hash_units, mix
 
@@ -119,7 +120,7 @@ class Partition:
         stamps = self._stamp(chunk)
         codes, spellings = col.folded(col.column(chunk.table, self._fields.event))
         wanted = [self._needs.exposure, *self._needs.readers]
-        kinds = [wanted.index(key) if key in wanted else -2 for key in map(event_key, spellings)]
+        kinds = [wanted.index(key) if key in wanted else -2 for key in map(arm_key, spellings)]
         codes = np.array([*kinds, -1])[codes]
         present, self._marks = [], []
         for code, name in enumerate(wanted):

@@ -7,7 +7,7 @@ from subtle._lazy import exports
 if TYPE_CHECKING:
     from transforms._settings.checks import MAX_COVARIATES
     from transforms._settings.names import arm_key
-    from transforms._settings.settings import Settings
+    from transforms._settings.settings import Settings, from_document
     from transforms._settings.spec import Experiment, Input, Metric
 else:
     __getattr__ = exports(__name__)

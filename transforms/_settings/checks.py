@@ -7,11 +7,14 @@ from typing import Any
 
 from subtle._errors import InputError, suggest
 from transforms._settings.names import arm_key
+from transforms._settings.options import subgroup_options
 from transforms._settings.spec import Experiment, Input, Metric
 
 MAX_COVARIATES = 200
 MAX_TESTS = 100  # in one experiment
-DIRECTIONS = ("benefit", "harm", "both")
+_REST = {"batch_size": 20, "find_rule": True, "effect_model": "shrunken", "out_of_bag": True}
+_REST |= dict.fromkeys(["initial_size", "max_samples", "mixture_variance", "propensity", "bounds"])
+_REST |= {"guards": True, "learner": None, "refit_growth": None, "training_size": None}
 
 
 def check_settings(experiments: Sequence[Experiment], fields: Input) -> None:
@@ -36,8 +39,6 @@ def check_settings(experiments: Sequence[Experiment], fields: Input) -> None:
 def _check_experiment(experiment: Experiment, fields: Input) -> None:
     name = experiment.name
     _need(name == name.strip() and name not in ("", "*"), "that name cannot be used.")
-    _choice(experiment.method, ("subtle", "betting"), "method")
-    _choice(experiment.direction, DIRECTIONS, "direction")
     _need(0 < experiment.alpha < 1, f"alpha must be between 0 and 1, not {experiment.alpha}.")
     _need(experiment.seed >= 0, f"seed must be 0 or more, not {experiment.seed}.")
     for option in ("batch_size", "initial_size", "max_samples", "mixture_variance"):
@@ -64,6 +65,20 @@ def _check_experiment(experiment: Experiment, fields: Input) -> None:
         f"treatments × metrics × directions make {experiment.test_count} tests; the limit is "
         f"{MAX_TESTS}. List fewer `treatments` (--treatment) or metrics.",
     )
+    _check_options(experiment)
+
+
+def _check_options(experiment: Experiment) -> None:
+    """Whatever a test would refuse on a worker is refused here."""
+    from subtle._options import checked_options  # NumPy is too slow to load for --help
+
+    weights = {arm_key(arm): weight for arm, weight in (experiment.allocation or {}).items()}
+    control = weights.get(arm_key(experiment.control), 0)
+    others = [weights[arm_key(arm)] for arm in experiment.compared] if weights else []
+    for share in {weight / (weight + control) for weight in others} or [None]:
+        _need(share is None or 0 < share < 1, "the weights of `allocation` are too far apart.")
+        for metric in experiment.metrics:
+            checked_options(**_REST | subgroup_options(experiment, metric, "benefit", share))
 
 
 def _check_arms(experiment: Experiment) -> None:
@@ -128,9 +143,6 @@ def _check_metric(metric: Metric, method: str) -> None:
         (metric.outcome is None) != (metric.event is None),
         "give either `outcome` (a field of each row) or `event` (joined to the exposure).",
     )
-    if metric.direction is not None:
-        _choice(metric.direction, DIRECTIONS, "direction")
-    _choice(metric.aggregate, ("any", "count", "sum"), "aggregate")
     if metric.event is None:
         _need(
             metric.window is None and metric.value is None and metric.aggregate == "any",
@@ -162,11 +174,6 @@ def _need(condition: Any, message: str) -> None:
 
 def _positive(value: float | None, name: str) -> None:
     _need(value is None or 0 < value < math.inf, f"{name} must be above 0, not {value}.")
-
-
-def _choice(value: str, choices: tuple[str, ...], name: str) -> None:
-    if value not in choices:
-        raise InputError(f"{name} cannot be {value!r}. {suggest(str(value), choices)}")
 
 
 def _distinct(names: Iterable[str], what: str) -> None:

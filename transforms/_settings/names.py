@@ -2,5 +2,5 @@
 
 
 def arm_key(name: str) -> str:
-    """The form in which arm names are compared."""
+    """The form in which the names of arms and events are compared."""
     return name.strip().casefold()

@@ -1,8 +1,13 @@
-"""What to test: plain, frozen descriptions of the input and of each experiment."""
+"""What to test: plain, frozen descriptions of the input and of each experiment.
+
+Pinned fields are stored by name, and state that lacks one is taken to have had its default. So
+keep the names and the defaults, and give a new field the default that does what was done before.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
 
+from transforms._settings.marks import Arm, Duration, Free, Instant, JoinPinned, Pinned
 from transforms._settings.names import arm_key
 
 Direction = Literal["benefit", "harm", "both"]
@@ -12,41 +17,43 @@ Direction = Literal["benefit", "harm", "both"]
 class Metric:
     """An outcome, either carried by each row (`outcome`) or joined from events (`event`)."""
 
-    name: str
-    outcome: str | None = None
-    event: str | None = None
-    window: float | None = None  # seconds after the exposure
-    aggregate: Literal["any", "count", "sum"] = "any"
-    value: str | None = None
-    direction: Direction | None = None  # the experiment's when not given
-    lower_is_better: bool = False
-    cap: float | None = None
-    bounds: tuple[float, float] | None = None
+    name: Pinned[str]
+    outcome: Pinned[str | None] = None
+    event: Pinned[str | None] = None
+    window: Pinned[Duration | None] = None  # how long after the exposure events count
+    aggregate: Pinned[Literal["any", "count", "sum"]] = "any"
+    value: Pinned[str | None] = None
+    direction: Pinned[Direction | None] = None  # the experiment's when not given
+    lower_is_better: Pinned[bool] = False
+    cap: Pinned[float | None] = None
+    bounds: Pinned[tuple[float, float] | None] = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Experiment:
     """One experiment. Its `alpha` is split evenly over treatments, metrics and directions."""
 
-    name: str
-    arm: str
-    control: str
-    metrics: tuple[Metric, ...]
-    treatments: tuple[str, ...] = ()
-    ignored_arms: tuple[str, ...] = ()
-    allocation: dict[str, float] | None = None
-    propensity: str | dict[str, str] | None = None
-    covariates: tuple[str, ...] = ()
-    categorical: tuple[str, ...] = ()
-    numeric: tuple[str, ...] = ()
-    method: Literal["subtle", "betting"] = "subtle"
-    direction: Direction = "benefit"
-    alpha: float = 0.05
-    batch_size: int | None = None
-    initial_size: int | None = None
-    max_samples: int | None = None
-    mixture_variance: float | None = None
-    seed: int = 0
+    name: Free[str]  # another name is another experiment
+    arm: Pinned[str]
+    control: Pinned[Arm]
+    metrics: Pinned[tuple[Metric, ...]]
+    treatments: Pinned[tuple[Arm, ...]] = ()
+    ignored_arms: Free[tuple[Arm, ...]] = ()
+    allocation: Pinned[dict[Arm, float] | None] = None
+    propensity: Pinned[str | dict[Arm, str] | None] = None
+    covariates: Pinned[tuple[str, ...]] = ()
+    # The kinds are checked against those in use, since a file's are found by reading it.
+    categorical: Free[tuple[str, ...]] = ()
+    numeric: Free[tuple[str, ...]] = ()
+    method: Pinned[Literal["subtle", "betting"]] = "subtle"
+    direction: Pinned[Direction] = "benefit"
+    alpha: Pinned[float] = 0.05
+    batch_size: Pinned[int | None] = None
+    initial_size: Pinned[int | None] = None
+    max_samples: Pinned[int | None] = None
+    mixture_variance: Pinned[float | None] = None
+    seed: Pinned[int] = 0
+    estimator: Pinned[Literal["built-in", "scikit-learn"]] = "built-in"
 
     @property
     def joined(self) -> bool:
@@ -82,17 +89,17 @@ class Experiment:
 class Input:
     """The fields that all events share, and how to read them."""
 
-    experiment: str | None = None
-    unit: str | None = None
-    time: str | None = None
-    event: str = "event"
-    exposure: str = "exposure"
-    event_id: str | None = None
-    allowed_lateness: float | None = None  # seconds
-    idle_timeout: float = 60.0
-    max_clock_skew: float = 3600.0
-    complete_until: float | None = None  # epoch seconds up to which files hold every event
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: str | None = None
-    sheet: str | None = None
+    experiment: Pinned[str | None] = None
+    unit: Pinned[str | None] = None
+    time: JoinPinned[str | None] = None
+    event: JoinPinned[str] = "event"
+    exposure: JoinPinned[str] = "exposure"
+    event_id: JoinPinned[str | None] = None
+    allowed_lateness: Free[Duration | None] = None
+    idle_timeout: Free[Duration] = 60.0
+    max_clock_skew: Free[Duration] = 3600.0
+    complete_until: Free[Instant | None] = None  # files hold every event up to this time
+    encoding: Free[str | None] = None
+    delimiter: Free[str | None] = None
+    decimal: Free[str | None] = None
+    sheet: Free[str | None] = None
