@@ -5,10 +5,10 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
-Event = dict[str, Any]
+from transforms._data import NO_EXPERIMENT, Event
+from transforms._experiment import Health
 
 STATUSES = ("harm", "benefit", "withheld", "undecided", "inconclusive")  # most urgent first
-NO_EXPERIMENT = "*"
 SERIOUS_CODES = {"sample_ratio_mismatch", "suspect_covariate", "absent_event"}
 _SERIOUS_LOSS = 0.1
 
@@ -87,6 +87,7 @@ class ExperimentStatus:
     tests: dict[tuple[Any, ...], Test] = field(default_factory=dict)
     warnings: dict[tuple[Any, ...], Event] = field(default_factory=dict)
     dead_letters: Counter[str] = field(default_factory=Counter)  # by reason
+    totals: Health | None = None  # exact counts, which only the state has
 
     def add(self, event: Event) -> None:
         if event["type"] == "dead_letter":
@@ -166,6 +167,20 @@ class Report:
             self.strays.add(event)
         else:
             self.experiments.setdefault(name, ExperimentStatus(name)).add(event)
+
+    def status_of(self, name: str) -> ExperimentStatus:
+        if name == NO_EXPERIMENT:
+            return self.strays
+        return self.experiments.setdefault(name, ExperimentStatus(name))
+
+    @property
+    def tests(self) -> list[Test]:
+        return [test for status in self.experiments.values() for test in status.tests.values()]
+
+    @property
+    def totals(self) -> dict[str, Health]:
+        statuses = (*self.experiments.values(), self.strays)
+        return {status.name: status.totals for status in statuses if status.totals}
 
     @property
     def lost_many(self) -> bool:

@@ -9,7 +9,11 @@ from typing import Any
 from prometheus_client import CollectorRegistry, ProcessCollector, start_http_server
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
+from pipeline._status.model import Report, Test
+from pipeline._status.stored import read_state
 from subtle._errors import InputError
+from transforms._data import Event
+from transforms._state import Store
 
 # These are served from the start, so that a first case shows as an increase.
 _COUNTERS = {
@@ -39,7 +43,7 @@ class Exporter:
         self._counters: Mapping[str, int] = {}
         self._lag: Mapping[str, int] = {}
         self._up: Mapping[str, bool] = {}
-        self._tests: dict[tuple[str, ...], dict[str, Any]] = {}
+        self._report = Report([])
         self._observed = 0.0
         self._registry = CollectorRegistry()
         try:
@@ -50,12 +54,22 @@ class Exporter:
             ) from None
         self.port = self._server.server_port
 
+    def resume(self, names: Iterable[str], store: Store) -> None:
+        """Go on from the stored state of these experiments. Until now the page has been empty."""
+        self._report = read_state(names, store)
+        for totals in self._report.totals.values():
+            self._earlier.update(totals.counts)
+        self._register()
+
     def start(self, heads: Iterable[dict[str, Any]]) -> None:
-        """Go on from each experiment's stored head. Until now the page has been empty."""
         for head in heads:
             self._earlier.update(head.get("health", {}).get("counts", {}))
             for test in head.get("tests", {}).values():
-                self._note(sorted(test["latest"].values(), key=lambda e: e["type"] != "progress"))
+                for event in test["latest"].values():
+                    self._report.add(event)
+        self._register()
+
+    def _register(self) -> None:
         self._registry.register(self)
         ProcessCollector(registry=self._registry)
 
@@ -64,12 +78,14 @@ class Exporter:
         counters: Mapping[str, int],
         lag: Mapping[str, int],
         up: Mapping[str, bool],
-        events: Sequence[dict[str, Any]],
+        events: Sequence[Event],
     ) -> None:
         """Take this process's totals, how each source is, and the events of a committed round."""
         with self._lock:
             self._counters, self._lag, self._up, self._observed = counters, lag, up, time.time()
-            self._note(events)
+            for event in events:
+                if "log_statistic" in event:
+                    self._report.add(event)
 
     def collect(self) -> list[Metric]:
         waiting = _gauges("waiting_events", "Events not yet delivered.", "sink", self._waiting())
@@ -80,14 +96,6 @@ class Exporter:
         self._server.shutdown()
         self._server.server_close()
         self._thread.join()
-
-    def _note(self, events: Sequence[dict[str, Any]]) -> None:
-        for event in (event for event in events if "log_statistic" in event):
-            labels = tuple(event[label] or "" for label in _TEST_LABELS)
-            test = self._tests.setdefault(labels, {"rejected": 0, "inconclusive": 0})
-            test.update({name: event[name] for name in _TEST_GAUGES if name in event})
-            if event["type"] in ("rejected", "inconclusive"):
-                test[event["type"]] = 1
 
     def _families(self) -> Iterator[Metric]:
         totals = self._earlier.copy()
@@ -102,10 +110,15 @@ class Exporter:
         yield _gauges("source_up", "1 while the source answers.", "source", self._up)
         for name, meaning in _TEST_GAUGES.items():
             gauge = GaugeMetricFamily(f"subtle_test_{name}", meaning, labels=_TEST_LABELS)
-            for labels, test in self._tests.items():
-                if test.get(name) is not None:
-                    gauge.add_metric(labels, test[name])
+            for test in self._report.tests:
+                if (value := _measure(test, name)) is not None:
+                    gauge.add_metric([test.now[label] or "" for label in _TEST_LABELS], value)
             yield gauge
+
+
+def _measure(test: Test, name: str) -> float | None:
+    decided = {"rejected": bool(test.rule), "inconclusive": test.now["type"] == "inconclusive"}
+    return decided[name] if name in decided else test.now.get(name)
 
 
 def _gauges(name: str, meaning: str, label: str, values: Mapping[str, int]) -> Metric:

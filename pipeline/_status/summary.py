@@ -3,11 +3,13 @@
 from collections import Counter
 from typing import Any
 
+from pipeline._status.model import Test
 from pipeline._status.progress import describe_letter, describe_test
+from pipeline._status.stored import read_state
 from pipeline._terminal import say
 from subtle._errors import InputError
-from transforms._data import NO_EXPERIMENT, Event
-from transforms._experiment import TEST_STEP, Analysis, Health, read_head
+from transforms._data import Event
+from transforms._experiment import TEST_STEP, Analysis, run_failure
 from transforms._settings import Settings
 from transforms._state import Store
 
@@ -35,20 +37,18 @@ class Summary:
 
     def __init__(self, settings: Settings, store: Store) -> None:
         self._names = [experiment.name for experiment in settings.experiments]
-        heads = {n: read_head(store.cells(TEST_STEP, n)) for n in (*self._names, NO_EXPERIMENT)}
-        self._health = {name: Health(head.get("health")) for name, head in heads.items()}
-        tests = [test for head in heads.values() for test in head.get("tests", {}).values()]
-        self._latest: list[dict[str, Event]] = [test["latest"] for test in tests if test["latest"]]
+        report = read_state(self._names, store)
+        self._health, self._tests = report.totals, report.tests
 
     def show(self, examples: dict[str, Event], *, kept: bool) -> None:
         """`examples` has a dead letter for each reason; `kept` says that a sink has them all."""
-        if self._latest:
+        if self._tests:
             header = ["experiment", "metric", "treatment", "direction", "n", "p-value", "decision"]
-            say(_table([header, *map(_row, self._latest)]))
-        for latest in self._latest:
-            if "rejected" in latest:
-                say(_finding(latest))
-        if any("rejected" not in latest for latest in self._latest):
+            say(_table([header, *map(_row, self._tests)]))
+        for test in self._tests:
+            if test.rule:
+                say(_finding(test))
+        if not all(test.rule for test in self._tests):
             say('\nWithout a rejection there is no evidence yet; that does not mean "no effect".')
         fates = [
             f"{self._total(name):,} {text}" for name, text in _FATES.items() if self._total(name)
@@ -66,20 +66,8 @@ class Summary:
 
     def check_success(self) -> None:
         """A run that dropped most of its rows must not pass for a result."""
-        for name in (*self._names, None):
-            scope = [self._health[name]] if name else list(self._health.values())
-            used = sum(health.counts["rows"] + health.count("open_windows") for health in scope)
-            lost = sum(
-                health.counts["bad_records"] + health.counts["late_events"] for health in scope
-            )
-            if lost > used:
-                whose = f" of experiment {name!r}" if name and len(self._names) > 1 else ""
-                raise InputError(
-                    f"Most records{whose} were dropped ({lost:,}, against {used:,} used), so "
-                    "do not rely on this result. Mend the causes listed above and run again."
-                )
-        if not self._total("rows") and not self._total("open_windows"):
-            raise InputError("No row was used. Check the names of the experiments and their arms.")
+        if message := run_failure({name: health.usage for name, health in self._health.items()}):
+            raise InputError(message)
 
     def _total(self, name: str) -> int:
         return sum(health.count(name) for health in self._health.values())
@@ -88,11 +76,10 @@ class Summary:
         return sum((health.reasons for health in self._health.values()), Counter())
 
 
-def _row(latest: dict[str, Event]) -> list[str]:
-    kind = next(kind for kind in ("rejected", "inconclusive", "progress") if kind in latest)
-    event = latest[kind]
-    decision: str = "undecided" if kind == "progress" else kind
-    if event["withheld"] and kind != "rejected":
+def _row(test: Test) -> list[str]:
+    event = test.now
+    decision = "rejected" if test.rule else test.status
+    if test.status == "withheld":
         decision = "withheld (sample ratio)"
     names = [event[name] or "-" for name in ("experiment", "metric", "treatment", "direction")]
     return [*names, f"{event['n']:,}", f"{event['p_value']:.2g}", decision]
@@ -110,15 +97,15 @@ def _table(rows: list[list[str]]) -> str:
     return "\n".join("  ".join(row).rstrip() for row in aligned)
 
 
-def _finding(latest: dict[str, Event]) -> str:
-    rejected = latest["rejected"]
+def _finding(test: Test) -> str:
+    rejected = test.now
     who = "Who benefits" if rejected["direction"] == "benefit" else "Who is harmed"
     rule = rejected["rule"]
     lines = [
         f"\n{describe_test(rejected)}",
         f"  {who}: {rule['text']} ({rule['share']:.0%} of rows)",
     ]
-    checked = latest.get("rule_checked")
+    checked = test.check
     if checked and checked["inside"]["lower"] is not None:
         parts = [part for part in ("inside", "outside") if checked[part]["lower"] is not None]
         lifts = ", ".join(f"{part} {_lift(checked[part])}" for part in parts)

@@ -11,10 +11,10 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
 
-from pipeline._status.model import Event, Report
+from pipeline._status.model import Report
 from subtle._errors import InputError
+from transforms._data import SCHEMA_VERSION, Event
 
-_SCHEMA_VERSION = 1
 _DEEPEST_TREE = 12
 # A file whose first lines hold no event is something else, and may be huge.
 _PATIENCE = 100
@@ -63,7 +63,7 @@ def read_report(paths: Sequence[Path]) -> Report:
             recognised += 1
             if event["id"] in seen:
                 continue
-            if event["type"] not in _REQUIRED or event["schema_version"] > _SCHEMA_VERSION:
+            if event["type"] not in _REQUIRED or event["schema_version"] > SCHEMA_VERSION:
                 report.unknown += 1
             elif _is_sound(event):
                 report.add(event)

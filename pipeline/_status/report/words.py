@@ -6,14 +6,8 @@ Everything here is plain text, which the template escapes.
 import math
 from typing import NamedTuple
 
-from pipeline._status.model import (
-    NO_EXPERIMENT,
-    SERIOUS_CODES,
-    Event,
-    ExperimentStatus,
-    Report,
-    Test,
-)
+from pipeline._status.model import SERIOUS_CODES, ExperimentStatus, Report, Test
+from transforms._data import NO_EXPERIMENT, Event
 
 BADGES = {
     "benefit": "Benefit found",

@@ -1,4 +1,5 @@
 import contextlib
+from types import SimpleNamespace
 
 import pytest
 import requests
@@ -6,13 +7,19 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from pipeline._status.prometheus import Exporter
 from subtle._errors import InputError
+from transforms._experiment import Head, Standing
 
 NAME = 'check"out\n} 1'
 
 
 def event(kind, n):
     test = {"experiment": NAME, "metric": "converted", "treatment": "B", "direction": "benefit"}
-    return {"type": kind, **test, "n": n, "log_statistic": n / 100, "p_value": None}
+    rule = {"rule": {"text": "everyone"}} if kind == "rejected" else {}
+    return {"type": kind, **test, "n": n, "log_statistic": n / 100, "p_value": None} | rule
+
+
+def store(**cells):
+    return SimpleNamespace(cells=lambda _step, key: cells.get(key, {}))
 
 
 def scrape(exporter):
@@ -28,7 +35,7 @@ def exporter():
 
 
 def test_a_round_shows_with_names_kept_as_text(exporter):
-    exporter.start([{}])
+    exporter.resume([], store())
     events = [event("progress", 300), {"type": "warning"}]
     exporter.observe({"rows": 7}, {"topic": 5}, {"topic": False}, events)
     samples = scrape(exporter)
@@ -42,7 +49,11 @@ def test_a_round_shows_with_names_kept_as_text(exporter):
 def test_totals_and_decisions_go_on_from_the_stored_state(exporter):
     assert scrape(exporter) == {}
     latest = {"rejected": event("rejected", 500), "progress": event("progress", 400)}
-    exporter.start([{"health": {"counts": {"rows": 600}}, "tests": {"": {"latest": latest}}}])
+    cells = {}
+    head = Head.read(cells)
+    head.health.counts["rows"], head.tests[""] = 600, Standing(latest=latest)
+    head.write(cells)
+    exporter.resume([NAME], store(**{NAME: cells}))
     exporter.observe({"rows": 50}, {}, {}, [])
     samples = scrape(exporter)
     names = ["subtle_rows_total", "subtle_test_n", "subtle_test_rejected"]

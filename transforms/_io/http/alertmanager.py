@@ -12,8 +12,9 @@ from collections.abc import Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
+from transforms._data.output import Event
 from transforms._io.http.endpoint import Endpoint
-from transforms._io.sink import Event, Record, Sink, Unavailable
+from transforms._io.sink import Record, Sink, Unavailable
 
 REPEAT_SECONDS = 60.0
 FINDING_SECONDS = 30 * 86400.0
