@@ -1,5 +1,11 @@
-"""Looks at files before a run: finds mistakes at once, and fills in what the settings left open."""
+"""Looks at a job before it runs: finds mistakes at once, and fills in what settings left open."""
 
-from pipeline._preflight.files import Prepared, prepare
+from typing import TYPE_CHECKING
 
-__all__ = ["Prepared", "prepare"]
+from subtle._lazy import exports
+
+if TYPE_CHECKING:
+    from pipeline._preflight.files import Prepared, prepare
+    from pipeline._preflight.job import check_job
+else:
+    __getattr__ = exports(__name__)

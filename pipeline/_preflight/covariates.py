@@ -86,7 +86,7 @@ class Balance:
         found = []
         for rows, surprise, variance in self._pairs:
             statistic, freedom = _chi_squared(groups[rows], surprise, variance)
-            if freedom and chi_squared_tail(statistic, freedom) < _SIGNIFICANCE / len(self._pairs):
+            if beyond_chance(statistic, freedom, _SIGNIFICANCE / len(self._pairs)):
                 difference = math.sqrt((statistic - freedom) / variance.sum())
                 found.append(Imbalance(difference, statistic >= _GIVES_AWAY * len(rows)))
         worst = max(found, key=lambda each: (each.gives_away, each.difference), default=None)
@@ -119,7 +119,11 @@ def _chi_squared(
     return float((sums[used] ** 2 / variances[used]).sum()), max(int(used.sum()) - 1, 0)
 
 
-def chi_squared_tail(statistic: float, freedom: int) -> float:
-    """The chi-squared tail by Wilson and Hilferty, which saves importing SciPy for a threshold."""
-    spread = 2 / (9 * freedom)
-    return math.erfc(((statistic / freedom) ** (1 / 3) - 1 + spread) / math.sqrt(2 * spread)) / 2
+def beyond_chance(statistic: float, freedom: int, level: float) -> bool:
+    """Whether a chi-squared statistic has a p-value below `level`, which is at most 0.001."""
+    # Within three standard deviations it cannot, so sound data seldom pays for loading SciPy.
+    if not freedom or statistic < freedom + 3 * math.sqrt(2 * freedom):
+        return False
+    from scipy.special import chdtrc
+
+    return bool(chdtrc(freedom, statistic) < level)

@@ -17,7 +17,7 @@ from pipeline._preflight.arms import (
     settle_propensity,
 )
 from pipeline._preflight.covariates import STRONG_DIFFERENCE, Balance, decide_kind
-from pipeline._preflight.tally import FRACTION, TEXT, WHOLE, Survey, Tally
+from pipeline._preflight.tally import FRACTION, TEXT, WHOLE, InputTally, Tally
 from subtle._errors import InputError, suggest
 from transforms._data import VOTERS, col, vote
 from transforms._io import Source, files
@@ -40,7 +40,7 @@ class Prepared:
 
 
 def prepare(inputs: list[str], settings: Settings, *, shuffle: bool, seed: int) -> Prepared:
-    """Survey `inputs`: tables in full, large JSON files by a sample, pipes by their beginning."""
+    """Look at `inputs`: tables in full, large JSON files by a sample, pipes by their beginning."""
     request, readers = files.Request.of(settings), []
     for path in files.expand(inputs):
         readers.append(files.open_reader(files.origin_of(path), request))
@@ -73,7 +73,7 @@ class _SampleTooSmall(Exception):
 
 
 class _Findings:
-    """One survey, and what follows from it."""
+    """One pass over the files, and what follows from it."""
 
     def __init__(
         self, readers: Sequence[Reader], settings: Settings, shuffle: bool, *, whole: bool
@@ -83,27 +83,27 @@ class _Findings:
         self._readers, self._shuffle = readers, shuffle
         self._name = readers[0].name if len(readers) == 1 else "The input"
         self._open_ended = any(reader.origin.partial for reader in readers)
-        self._survey = survey = Survey(settings)
+        self._seen = seen = InputTally(settings)
         self._sampled = False
         for reader, blocks in self._look(settings, whole):
-            survey.read(reader, blocks)
+            seen.read(reader, blocks)
         try:
-            if not self._open_ended or survey.rows >= _ROWS_TO_JUDGE_A_PIPE:
+            if not self._open_ended or seen.rows >= _ROWS_TO_JUDGE_A_PIPE:
                 self._check_input()
-            experiments = tuple(map(self._settle, survey.tallies.values()))
+            experiments = tuple(map(self._settle, seen.tallies.values()))
         except Unseen as error:
             if self._sampled:
                 raise _SampleTooSmall from None
             if self._open_ended:
                 raise InputError(
-                    f"{error} That goes by the first {survey.rows:,} rows of the pipe; if they are "
+                    f"{error} That goes by the first {seen.rows:,} rows of the pipe; if they are "
                     "sorted, pass --shuffle."
                 ) from None
             raise
         self.settings = dataclasses.replace(settings, experiments=experiments)
 
     def _look(self, settings: Settings, whole: bool) -> Iterator[tuple[Reader, Iterator[FilePart]]]:
-        """Yield the blocks to survey. Of large JSON input, some parts of some files will do."""
+        """Yield the parts to count. Of large JSON input, some parts of some files will do."""
         loose = [reader for reader in self._readers if not reader.has_header]
         whole = whole or sum(reader.origin.size() for reader in loose) <= SAMPLE_BYTES // 4
         chosen = set(loose[:: max(math.ceil(len(loose) / _SAMPLE_FILES), 1)])
@@ -119,56 +119,56 @@ class _Findings:
             yield reader, sample or _with_progress(reader)
 
     def _check_input(self) -> None:
-        survey, shared = self._survey, self._survey.settings.input
-        if not survey.rows:
-            letter = survey.first_letter
+        seen, shared = self._seen, self._seen.settings.input
+        if not seen.rows:
+            letter = seen.first_letter
             cause = (
                 f" Line {letter.position} of {letter.source}: {letter.detail}." if letter else ""
             )
             raise Unseen(f"{self._name} has no rows{' that can be read' * bool(letter)}.{cause}")
         self._check_fields([shared.experiment, shared.unit])
-        if survey.raw:
+        if seen.raw:
             self._check_fields([shared.event, shared.time])
             self._check_event(shared.exposure, "input.exposure")
             self._check_times()
-        if not self._open_ended and not any(tally.rows for tally in survey.tallies.values()):
-            name = survey.settings.experiments[0].name
+        if not self._open_ended and not any(tally.rows for tally in seen.tallies.values()):
+            name = seen.settings.experiments[0].name
             raise Unseen(
                 f"{shared.experiment!r} never names a configured experiment such as {name!r}. "
-                f"{suggest(name, survey.experiments)}"
+                f"{suggest(name, seen.experiments)}"
             )
 
     def _check_times(self) -> None:
         from pipeline._preflight.times import check_times
 
-        field = str(self._survey.settings.input.time)
-        notes = [check_times(chunk, field) for chunk in self._survey.times.values()]
+        field = str(self._seen.settings.input.time)
+        notes = [check_times(chunk, field) for chunk in self._seen.times.values()]
         self.notes += [note for note in notes if note][:1]
 
     def _check_fields(self, fields: Sequence[str | None]) -> None:
         """Files with a header were checked as they were read; JSON has only its records."""
-        known = self._survey.filled.union(*(reader.found for reader in self._readers))
+        known = self._seen.filled.union(*(reader.found for reader in self._readers))
         columns = list(dict.fromkeys(name for reader in self._readers for name in reader.columns))
         for name in fields:
             if name is not None and name not in known:
                 hint = suggest(name, columns)
-                spare = suggest(name, set(columns) - set(self._survey.settings.fields()))
+                spare = suggest(name, set(columns) - set(self._seen.settings.fields()))
                 error = InputError if spare.startswith("Did") else Unseen
                 raise error(f"{self._name} has no field {name!r}. {hint}")
 
     def _check_event(self, name: str, setting: str) -> None:
-        survey = self._survey
-        if name.casefold() not in survey.events and not self._open_ended:
+        seen = self._seen
+        if name.casefold() not in seen.events and not self._open_ended:
             raise Unseen(
-                f"{survey.settings.input.event!r} is never {name!r} ({setting}). "
-                f"{suggest(name, survey.events)}"
+                f"{seen.settings.input.event!r} is never {name!r} ({setting}). "
+                f"{suggest(name, seen.events)}"
             )
 
     def _is_complete(self, experiment: Experiment) -> bool:
         """Whether its arms' chances are declared, and other rows have shown all its fields."""
-        alone = dataclasses.replace(self._survey.settings, experiments=(experiment,))
+        alone = dataclasses.replace(self._seen.settings, experiments=(experiment,))
         declared = experiment.compared and (experiment.allocation or experiment.propensity)
-        return bool(declared) and self._survey.filled.issuperset(alone.fields())
+        return bool(declared) and self._seen.filled.issuperset(alone.fields())
 
     def _settle(self, tally: Tally) -> Experiment:
         experiment, notes = tally.experiment, []
@@ -177,7 +177,7 @@ class _Findings:
                 "There are no covariates, so the only subgroup is everyone and the test is of the "
                 "overall effect. --covariates names columns to search."
             )
-        several = len(self._survey.tallies) > 1
+        several = len(self._seen.tallies) > 1
         prefix = f"Experiment {experiment.name!r}: " if several else ""
         try:
             if self._open_ended and tally.rows < _ROWS_TO_JUDGE_A_PIPE:
@@ -193,7 +193,7 @@ class _Findings:
             elif tally.rows:
                 experiment = self._fit(tally, notes)
             else:
-                others = self._survey.experiments.keys() - self._survey.tallies.keys()
+                others = self._seen.experiments.keys() - self._seen.tallies.keys()
                 notes.append(f"No row belongs to it. {suggest(experiment.name, sorted(others))}")
         except InputError as error:
             raise type(error)(f"{prefix}{error}") from None
@@ -207,7 +207,7 @@ class _Findings:
         if self._sampled and experiment.propensity != tally.experiment.propensity:
             raise _SampleTooSmall  # the allocation must hold for every row
         self._check_metrics(tally)
-        unit = self._survey.settings.input.unit
+        unit = self._seen.settings.input.unit
         first = first_of_each_unit(tally.sample.first, unit)
         spread = first_of_each_unit(tally.sample.spread, unit)
         if not self._shuffle and not experiment.joined:
@@ -261,14 +261,14 @@ class _Findings:
                 )
 
     def _check_joined(self, event: str, metric: Metric) -> None:
-        survey = self._survey
-        if event.casefold() in survey.events:
+        seen = self._seen
+        if event.casefold() in seen.events:
             self._check_fields([] if self._open_ended else [metric.value])
             return
         # An event may simply not have happened, of which the join warns. A near match is a slip.
-        metrics = (each for other in survey.settings.experiments for each in other.metrics)
+        metrics = (each for other in seen.settings.experiments for each in other.metrics)
         wanted = {str(each.event).casefold() for each in metrics}
-        if suggest(event, survey.events.keys() - wanted).startswith("Did"):
+        if suggest(event, seen.events.keys() - wanted).startswith("Did"):
             self._check_event(event, f"the event of metric {metric.name!r}")
 
     def _kinds(self, tally: Tally, notes: list[str]) -> dict[str, str | None]:

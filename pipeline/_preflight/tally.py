@@ -160,7 +160,7 @@ class _View:
         return self._classes[name, truth]
 
 
-class Survey:
+class InputTally:
     """What all the files have shown."""
 
     def __init__(self, settings: Settings) -> None:

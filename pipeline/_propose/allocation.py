@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pipeline._preflight.covariates import chi_squared_tail
+from pipeline._preflight.covariates import beyond_chance
 
 _LEAST_P_VALUE = 0.001
 _STRETCHES = 10
@@ -31,4 +31,4 @@ def is_steady(codes: np.ndarray, arms: int) -> bool:
 def _fits(counts: np.ndarray, shares: np.ndarray, freedom: int) -> bool:
     expected = counts.sum(axis=1, keepdims=True) * shares
     statistic = float(((counts - expected) ** 2 / expected).sum())
-    return chi_squared_tail(statistic, freedom) >= _LEAST_P_VALUE
+    return not beyond_chance(statistic, freedom, _LEAST_P_VALUE)

@@ -1,4 +1,4 @@
-"""What the survey finds in files before a run."""
+"""What preflight finds in files before a run."""
 
 import gzip
 from dataclasses import replace
@@ -21,7 +21,7 @@ def file(tmp_path):
     return lambda content, name="data": save(tmp_path / name, content)
 
 
-def survey(paths, settings):
+def preflight(paths, settings):
     paths = paths if isinstance(paths, list) else [paths]
     return prepare([str(path) for path in paths], settings, shuffle=False, seed=0)
 
@@ -52,13 +52,13 @@ def changed(rows, **cells):
 )
 def test_a_mistake_is_named_before_the_run(file, write, mistake, message):
     with pytest.raises(InputError, match=message.replace("line 2", "line [12]")):
-        survey(file(write(PEOPLE)), mistake)
+        preflight(file(write(PEOPLE)), mistake)
 
 
 def test_the_shard_that_lacks_a_column_is_named(file):
     paths = [file(as_csv(PEOPLE), "first"), file("arm,y\nA,1\n", "second")]
     with pytest.raises(InputError, match="second has no column 'age'"):
-        survey(paths, settings(["age"]))
+        preflight(paths, settings(["age"]))
 
 
 def test_other_arms_are_passed_over_and_stray_values_are_dead_letters(file):
@@ -81,18 +81,18 @@ def test_a_row_of_totals_is_a_dead_letter_and_no_reason_to_ask_for_bounds(file, 
 
 def test_an_arm_column_that_is_always_empty_is_refused(file):
     with pytest.raises(InputError, match="empty in every row"):
-        survey(file(as_csv(changed(range(2000), arm=None))), settings(["age"]))
+        preflight(file(as_csv(changed(range(2000), arm=None))), settings(["age"]))
 
 
 def test_a_small_treatment_is_still_the_treatment(file):
     arm = np.where(np.random.default_rng(0).random(3000) < 0.01, "B", "A")
     path = file(table(arm=arm, y=np.arange(3000) % 2))
-    assert survey(path, settings()).settings.experiments[0].treatments == ("B",)
+    assert preflight(path, settings()).settings.experiments[0].treatments == ("B",)
 
 
 def test_a_file_of_controls_alone_is_refused(file):
     with pytest.raises(InputError, match="no arm but the control"):
-        survey(file(as_csv(changed(range(2000), arm="A"))), settings())
+        preflight(file(as_csv(changed(range(2000), arm="A"))), settings())
 
 
 @pytest.mark.parametrize(
@@ -113,7 +113,7 @@ def test_a_sorted_file_is_explained_and_shuffle_mends_it(file, order, message):
 
 def test_a_file_sorted_by_a_continuous_outcome_is_explained(file):
     with pytest.raises(InputError, match="by the outcome 'spend'"):
-        survey(
+        preflight(
             file(as_csv(sorted(PEOPLE, key=lambda row: row["spend"]))), settings(outcome="spend")
         )
 
@@ -123,9 +123,9 @@ def test_honest_orders_are_not_called_sorted(file):
     by_covariate = as_csv(sorted(PEOPLE, key=lambda row: row["country"]))
     ramp = np.where(random.random(4000) < np.repeat([0, 0, 0.01, 0.5], 1000), "B", "A")
     for text in (by_covariate, table(arm=ramp, y=random.random(4000) < 0.002)):
-        assert survey(file(text), settings()).settings.experiments[0].treatments == ("B",)
+        assert preflight(file(text), settings()).settings.experiments[0].treatments == ("B",)
     repeated = as_csv([row for row in PEOPLE[:200] for _ in range(30)])
-    assert survey(file(repeated), settings(input=Input(unit="user"))).warnings == []
+    assert preflight(file(repeated), settings(input=Input(unit="user"))).warnings == []
 
 
 def test_covariates_that_depend_on_the_arm_are_warned_of(file):
@@ -138,7 +138,9 @@ def test_covariates_that_depend_on_the_arm_are_warned_of(file):
         }
         for row in PEOPLE
     ]
-    warnings = survey(file(as_csv(records)), settings([*COVARIATES, "banner", "minutes"])).warnings
+    warnings = preflight(
+        file(as_csv(records)), settings([*COVARIATES, "banner", "minutes"])
+    ).warnings
     assert [warning["covariate"] for warning in warnings] == ["banner", "minutes"]
     assert "gives away the arm" in warnings[0]["message"]
     assert "differs between the arms by 0.5" in warnings[1]["message"]
@@ -148,8 +150,8 @@ def test_a_logged_ramp_is_no_reason_to_suspect_a_drifting_covariate(file):
     random, chance = np.random.default_rng(0), np.linspace(0.05, 0.6, 5000)
     arm, y = np.where(random.random(5000) < chance, "B", "A"), random.integers(0, 2, 5000)
     path = file(table(arm=arm, y=y, p=chance, x=random.normal(10 * chance)))
-    assert survey(path, settings(["x"], propensity="p")).warnings == []
-    assert len(survey(path, settings(["x"])).warnings) == 1
+    assert preflight(path, settings(["x"], propensity="p")).warnings == []
+    assert len(preflight(path, settings(["x"])).warnings) == 1
 
 
 @pytest.mark.parametrize("share", [0.5, 0.05])
@@ -158,7 +160,7 @@ def test_a_hundred_innocent_covariates_raise_no_warning(file, share):
     noise = {f"x{j}": random.integers(0, 2 + 3 * j, 1000) for j in range(100)}
     arm = np.where(random.random(1000) < share, "B", "A")
     path = file(table(arm=arm, y=random.integers(0, 2, 1000), **noise))
-    assert survey(path, settings(noise, categorical=tuple(noise)[::2])).warnings == []
+    assert preflight(path, settings(noise, categorical=tuple(noise)[::2])).warnings == []
 
 
 def test_no_covariates_get_a_note(file):
@@ -172,7 +174,7 @@ def test_a_fixed_propensity_for_each_arm_becomes_the_allocation(file):
         arm = random.choice(list(shares), 600, p=list(shares.values()))
         chance = [shares[name] + jitter * random.random() for name in arm]
         path = file(table(arm=arm, y=random.integers(0, 2, 600), p=chance))
-        return survey(path, settings(propensity="p")).settings.experiments[0]
+        return preflight(path, settings(propensity="p")).settings.experiments[0]
 
     for shares in ({"A": 0.5, "B": 0.3, "C": 0.2}, {"A": 0.75, "B": 0.25}):
         assert with_shares(shares).allocation == shares
@@ -241,7 +243,7 @@ def parsed_bytes(monkeypatch):
 
 def test_large_json_lines_cost_only_a_sample_that_reaches_the_end(file, parsed_bytes):
     late = as_lines(changed(range(0, 2000, 2), arm="C"))
-    prepared = survey(file(as_lines(PEOPLE) * 15 + late * 5), settings(COVARIATES))
+    prepared = preflight(file(as_lines(PEOPLE) * 15 + late * 5), settings(COVARIATES))
     assert prepared.settings.experiments[0].treatments == ("B", "C")
     assert sum(parsed_bytes) <= 512 << 10
 
@@ -253,7 +255,7 @@ def test_large_sorted_json_lines_are_still_caught(file, parsed_bytes, compress, 
         as_lines(r for r in PEOPLE if (r[field] in ("A", 0)) == first) for first in (True, False)
     ]
     with pytest.raises(InputError, match="sorted or grouped"):
-        survey(file(compress((halves[0] * 20 + halves[1] * 20).encode())), settings())
+        preflight(file(compress((halves[0] * 20 + halves[1] * 20).encode())), settings())
 
 
 def test_an_idle_experiment_costs_no_second_reading_unless_a_field_is_in_doubt(file, parsed_bytes):
@@ -262,7 +264,7 @@ def test_an_idle_experiment_costs_no_second_reading_unless_a_field_is_in_doubt(f
     for covariate, whole in (("plan", False), ("unheard_of", True)):
         idle = replace(busy, name="idle", covariates=(covariate,))
         parsed_bytes.clear()
-        survey(path, Settings(experiments=(busy, idle), input=Input(experiment="test")))
+        preflight(path, Settings(experiments=(busy, idle), input=Input(experiment="test")))
         assert (sum(parsed_bytes) > 512 << 10) == whole
 
 
@@ -277,12 +279,12 @@ def test_experiments_may_come_in_files_with_their_own_columns(file):
         file("test,arm,y,age\ncheckout,A,1,30\ncheckout,B,0,40\n", "checkout"),
         file("test,arm,y,plan\nbanner,A,1,free\nbanner,C,0,pro\n", "banner"),
     ]
-    found = survey(paths, two_experiments()).settings.experiments
+    found = preflight(paths, two_experiments()).settings.experiments
     assert [experiment.treatments for experiment in found] == [("B",), ("C",)]
-    notes = survey(paths, two_experiments("baner")).notes
+    notes = preflight(paths, two_experiments("baner")).notes
     assert notes == ["Experiment 'baner': No row belongs to it. Did you mean 'banner'?"]
     with pytest.raises(InputError, match="never names a configured experiment"):
-        survey(paths[1], two_experiments("other"))
+        preflight(paths[1], two_experiments("other"))
 
 
 def raw_settings(event="purchase"):
@@ -303,17 +305,18 @@ def raw_files(file, write=as_csv, time="2026-02-01T09:30:00Z"):
 
 @pytest.mark.parametrize("write", [as_csv, as_lines])
 def test_raw_events_pass_in_any_order_and_in_files_with_different_columns(file, write):
-    prepared = survey(raw_files(file, write), raw_settings())
+    prepared = preflight(raw_files(file, write), raw_settings())
     assert (prepared.settings.experiments[0].treatments, prepared.notes) == (("B",), [])
     with pytest.raises(InputError, match=r"never 'purchased'.*Did you mean 'purchase'"):
-        survey(raw_files(file, write), raw_settings("purchased"))
+        preflight(raw_files(file, write), raw_settings("purchased"))
 
 
 def test_doubtful_dates_name_their_cause(file):
     with pytest.raises(InputError, match=r"'01/02/2026', .* day or the month is first.*ISO 8601"):
-        survey(raw_files(file, time="01/02/2026"), raw_settings())
+        preflight(raw_files(file, time="01/02/2026"), raw_settings())
     assert (
-        "dates such as 20260201" in survey(raw_files(file, time=20260201), raw_settings()).notes[0]
+        "dates such as 20260201"
+        in preflight(raw_files(file, time=20260201), raw_settings()).notes[0]
     )
 
 
