@@ -20,7 +20,7 @@ from transforms._experiment.comparison import Comparison
 from transforms._experiment.ledger import Ledger, is_final
 from transforms._experiment.pair import Pair
 from transforms._experiment.status import Standing
-from transforms._settings.pinned import check_unchanged, identity
+from transforms._settings.pinned import pin
 from transforms._settings.spec import Experiment, Input
 from transforms._state.units import SeenUnits, hash_units
 
@@ -35,9 +35,7 @@ class Analysis:
         self._ledger = Ledger(experiment.name, cells)
         self._head = head = self._ledger.head
         self.health = head.health
-        settings = identity(experiment, fields)
-        head.settings = head.settings or settings
-        check_unchanged(experiment.name, head.settings, settings)
+        head.settings = pin(head.settings, experiment, fields)
         self._unit = fields.unit
         self._arms = Arms(experiment, head.screen)
         self._weights = propensity.weights(experiment)

@@ -12,6 +12,7 @@ from transforms._data.output import Event, event, number
 from transforms._experiment.follow_up import FollowUp
 from transforms._experiment.pair import Pair
 from transforms._experiment.status import Standing, next_report
+from transforms._settings.options import subgroup_options
 from transforms._settings.spec import Experiment, Metric
 
 
@@ -30,12 +31,12 @@ class Comparison:
     ) -> None:
         self._experiment, self._metric, self._direction = experiment, metric, direction
         self._share, self._cells, self._prefix = share, cells, prefix
-        self._alpha = experiment.alpha / experiment.test_count
-        self._sought = "benefit" if (direction == "benefit") != metric.lower_is_better else "harm"
+        options = subgroup_options(experiment, metric, direction, share)
+        self._alpha, self._sought = options["alpha"], options["direction"]
         self.standing = standing
         own = {name[len(prefix) :]: cells[name] for name in cells if name.startswith(prefix)}
         check = own.pop("rule_check", None)
-        self._test = SubgroupTest._from_cells(own) if own else self._new_test()
+        self._test = SubgroupTest._from_cells(own) if own else SubgroupTest(**options)
         self._follow_up = self._follow(RuleCheck.from_bytes(check)) if check else None
 
     @property
@@ -72,22 +73,6 @@ class Comparison:
         else:
             for fields in self._follow_up.finish():
                 yield self._event("rule_checked", treatment, **fields)
-
-    def _new_test(self) -> SubgroupTest:
-        experiment = self._experiment
-        options: dict[str, Any] = {
-            "method": experiment.method,
-            "alpha": self._alpha,
-            "batch_size": experiment.batch_size,
-            "initial_size": experiment.initial_size,
-            "max_samples": experiment.max_samples,
-            "mixture_variance": experiment.mixture_variance,
-            "propensity": self._share,
-            "seed": experiment.seed,
-            "direction": self._sought,
-            "bounds": self._metric.bounds,
-        }
-        return SubgroupTest(**{name: value for name, value in options.items() if value is not None})
 
     def _feed_test(self, pair: Pair, treatment: str | None) -> Generator[Event, None, int]:
         """Return how many rows the test used; those after a rejection are fresh."""
