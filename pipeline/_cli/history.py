@@ -1,17 +1,14 @@
 """Reads a past experiment or log for `subtle plan`."""
 
-import re
-
 import numpy as np
 import pyarrow as pa
 
 from subtle._errors import InputError, suggest
-from transforms._data import col
+from transforms._data import col, kinds
 from transforms._io.files import read_table
 from transforms._settings import Input, arm_key
 
 MOST_ROWS = 1_000_000
-_LEADING_ZERO = re.compile(r"0\d+")
 
 
 def read_history(
@@ -28,7 +25,7 @@ def read_history(
     notes = [f"Only the first {MOST_ROWS:,} rows are used."] if len(table) == MOST_ROWS else []
     if arm is not None and control is not None:
         codes, names = col.folded(col.column(table, arm))
-        wanted = [code for code, name in enumerate(names) if _same_arm(name, control)]
+        wanted = [code for code, name in enumerate(names) if arm_key(name) == arm_key(control)]
         if not wanted:
             raise InputError(f"{arm!r} is never {control!r} in {path}. {suggest(control, names)}")
         table = table.filter(np.isin(codes, wanted))
@@ -46,13 +43,7 @@ def read_history(
     return pa.table(typed), values[usable], notes
 
 
-def _same_arm(name: str, control: str) -> bool:
-    return arm_key(name) == arm_key(control)
-
-
 def _typed(column: pa.Array) -> pa.Array:
-    """Numbers if most cells are, unless leading zeros show them to be codes."""
-    numbers, words = col.numbers(column)
-    texts = col.texts(column).dictionary_encode()
-    codes = any(_LEADING_ZERO.fullmatch(text) for text in texts.dictionary[:10_000].to_pylist())
-    return texts if codes or words.sum() > np.sum(~np.isnan(numbers)) else pa.array(numbers)
+    if kinds.ValueCounts().add(column).kind == "categorical":
+        return col.texts(column).dictionary_encode()
+    return pa.array(col.numbers(column)[0])

@@ -6,6 +6,7 @@ import json
 import math
 from typing import TYPE_CHECKING
 
+from pipeline._cli.flags import add_file_flags, parse_bounds
 from pipeline._terminal import say
 from subtle._errors import InputError, suggest
 
@@ -41,8 +42,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--arm", metavar="COL", help="with --control, use only that arm's rows")
     add("--control", metavar="ARM", help="the arm to keep")
     add("--bounds", metavar="LO,HI", help="cap the outcome; betting needs this unless it is 0/1")
-    for name in _READING:
-        add(f"--{name}", help="as for `subtle run`")
+    add_file_flags(parser)
     add = parser.add_argument_group("the test and the simulation").add_argument
     add("--allocation", default="50/50", metavar="C/T", help="control/treatment (default: 50/50)")
     add("--method", choices=["subtle", "betting"], help="(default: each that applies)")
@@ -60,7 +60,6 @@ def run(arguments: argparse.Namespace) -> int:
 
     from tqdm import tqdm
 
-    from pipeline._cli.flags import parse_bounds
     from subtle._planning import MOST_ROWS, Scenario, choose_horizon, make_plan
 
     if arguments.max_samples is not None and not 320 <= arguments.max_samples <= MOST_ROWS:
