@@ -1,15 +1,35 @@
-"""The graph that every runner executes."""
+"""The graph that every runner executes.
 
-from collections.abc import Iterator
+    Kafka, Pub/Sub     files     the runner's clock
+       Messages        Chunks       Heartbeats
+          └──────────────┼──────────────┘
+                       Parse      decodes messages into chunks; a file's reader has done so
+                 ┌───────┴───────┐
+               Route           Join      Route: rows that carry their outcome, and dead letters
+                 │               │       Join: exposures, with the events that follow them
+                 └───────┬───────┘
+                       Gather     packets of bytes, keyed by experiment
+                         │
+                       Test       orders rows, checks arms, drops repeats, cuts batches,
+                 ┌───────┴───────┐       scores, decides, follows up and saves
+               events       dead letters
+                 └───────┬───────┘
+     files, Kafka, Pub/Sub, webhooks, Alertmanager
+
+No step cuts the test's fixed-size batches, since elements of 20 rows would be far slower than
+chunks of thousands. `Engine.feed` cuts them inside Test (`_whole_batches` in
+`subtle._sequential`), and the rows left over wait in the experiment's state.
+"""
+
 from typing import Any, NamedTuple
 
 import apache_beam as beam
 
-from transforms._data.elements import Chunk, Heartbeat, Messages
+from transforms._data.elements import Chunk, Heartbeat
 from transforms._data.packets import Keyed
-from transforms._decode.json import parse_messages
 from transforms._experiment_step import _TestFn
 from transforms._join_steps import ByUnit
+from transforms._mapping.decoder import Decoder
 from transforms._route_step import _RouteFn
 from transforms._settings.settings import Settings
 from transforms._state.cells import Store
@@ -23,7 +43,7 @@ class Outputs(NamedTuple):
 
 
 class Analyse(beam.PTransform):
-    """From source elements (`_elements`) to `Outputs`.
+    """From source elements (`_data.elements`) to `Outputs`.
 
     Step names are part of the stored state: a job update finds each step's state by its name.
     """
@@ -34,7 +54,7 @@ class Analyse(beam.PTransform):
 
     def expand(self, elements: Any) -> Any:
         settings, store = self._settings, self._store
-        parsed = elements | "Parse" >> beam.FlatMap(_parse, settings.fields())
+        parsed = elements | "Parse" >> beam.FlatMap(_parse, Decoder(settings))
         keyed = [parsed | "Route" >> beam.ParDo(_RouteFn(settings)).with_output_types(Keyed)]
         if any(experiment.joined for experiment in settings.experiments):
             raw = parsed | "RawEvents" >> beam.Filter(lambda e: isinstance(e, Chunk | Heartbeat))
@@ -47,10 +67,5 @@ class Analyse(beam.PTransform):
         return Outputs(tested.events, tested.dead)
 
 
-def _parse(element: Any, fields: list[str]) -> Iterator[Any]:
-    if isinstance(element, Messages):
-        chunk, letters = parse_messages(element, fields)
-        yield chunk
-        yield from letters
-    else:
-        yield element
+def _parse(element: Any, decoder: Decoder) -> list[Any]:
+    return decoder(element)

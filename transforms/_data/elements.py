@@ -8,7 +8,7 @@ import pyarrow as pa
 
 @dataclass(frozen=True, kw_only=True)
 class Messages:
-    """Unparsed JSON messages from one partition, in that partition's order."""
+    """Undecoded messages from one partition, in that partition's order."""
 
     source: str  # the partition or subscription; shown to users, so it holds no secret
     payloads: list[bytes]
@@ -21,7 +21,7 @@ class Chunk:
     """Parsed rows from one file or partition, in its order.
 
     The table's columns are named as the settings name them, dots included. An absent column is
-    all missing. Any scalar Arrow type will do, as will `_values.MIXED`.
+    all missing. Any scalar Arrow type will do, as will `columns.MIXED`.
     """
 
     source: str
@@ -33,7 +33,7 @@ class Chunk:
 
 @dataclass(frozen=True, kw_only=True)
 class DeadLetter:
-    """A record that could not be used."""
+    """A record that could not be used. Its fields' names are stored."""
 
     source: str
     position: int
@@ -48,7 +48,7 @@ class Heartbeat:
     """Closes a round: the time, and how far each partition or file has been read.
 
     `partitions` lists all that are known, even those that have sent nothing. It is empty where
-    the runner reads the source and cannot tell.
+    the runner reads the source and cannot tell. The fields' names are stored.
     """
 
     now: float
