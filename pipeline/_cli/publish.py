@@ -13,6 +13,7 @@ import numpy as np
 
 from pipeline._synthetic import Stream
 from subtle._errors import InputError, RunError
+from transforms._io import scheme_of
 from transforms._io.kafka import kafka_client, parse_kafka, redact
 from transforms._io.pubsub import parse_pubsub, pubsub_publisher, pubsub_subscriber
 
@@ -39,9 +40,10 @@ def paced(stream: Stream) -> Iterator[list[bytes]]:
 
 def open_publisher(url: str, *, create: bool = False) -> AbstractContextManager[Publish]:
     """A function that sends payloads in order. All have arrived once the context is left."""
-    if url.startswith("kafka://"):
+    kind = scheme_of(url).kind
+    if kind == "kafka":
         return _kafka(url, create)
-    if url.startswith("pubsub://"):
+    if kind == "pubsub":
         return _pubsub(url, create)
     if url == "-":
         return _standard_output()

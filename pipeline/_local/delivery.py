@@ -10,15 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from subtle._stored import pack
-from transforms._io import (
-    SUSPECT_ATTEMPTS,
-    Closed,
-    Record,
-    Sink,
-    Unavailable,
-    refusal_delay,
-    retry_delay,
-)
+from transforms._io import Closed, Record, Retries, Sink, Unavailable, refusal_delay
 
 _log = logging.getLogger(__name__)
 
@@ -57,13 +49,13 @@ class Delivery(threading.Thread):
         self._saved_memory = memory
         self._wake, self._halt = threading.Event(), threading.Event()
         self._finishing = False
-        self._failures = self._suspicions = 0
+        self._retries = Retries()
         self._next_reminder = self._next_refusal_notice = 0.0
 
     @property
     def is_writing_to_pipe(self) -> bool:
         """Whether any delay is only the reader taking its time, as a pager does."""
-        return self._sink.kind == "stdout" and not self._failures
+        return self._sink.kind == "stdout" and not self._retries.failures
 
     def notify(self) -> None:
         self._wake.set()
@@ -136,21 +128,18 @@ class Delivery(threading.Thread):
     def _send(self, rows: Sequence[_Row]) -> dict[str, str]:
         if self.reader_gone:
             return {}
+        records, was_down = [row.record for row in rows], bool(self._retries.failures)
         try:
-            refused = self._sink.send([row.record for row in rows])
+            refused = self._retries.send(self._sink, records, refused_before=rows[0].refusals > 0)
         except Closed:
             self.reader_gone = True
             if self._durable:
                 _log.warning("Standard output was closed. Its events wait for the next start.")
                 raise _Stopped from None
             return {}
-        except Unavailable as error:
-            self._suspicions = self._suspicions + 1 if error.suspect else 0
-            if not error.suspect or (self._suspicions < SUSPECT_ATTEMPTS and not rows[0].refusals):
-                raise
-            self._suspicions = 0
-            return {row.record.id: str(error) for row in rows}
-        self._recovered()
+        if was_down and not self._retries.failures:
+            _log.warning("%s is answering again.", self._sink.name)
+            self._next_reminder = 0.0
         return refused
 
     def _maintain(self) -> None:
@@ -209,10 +198,9 @@ class Delivery(threading.Thread):
             )
 
     def _back_off(self, error: Unavailable) -> None:
-        self._failures += 1
         self._report(error)
         now = time.monotonic()
-        earliest, latest = now + error.retry_after, now + retry_delay(self._failures, error)
+        earliest, latest = now + error.retry_after, now + self._retries.delay(error)
         while not self._halt.is_set():
             # A run that is ending cannot sit out a long back-off, but Retry-After still holds.
             until = min(latest, max(earliest, now + IDLE_SECONDS)) if self._finishing else latest
@@ -228,9 +216,3 @@ class Delivery(threading.Thread):
                 self._sink.name,
                 error,
             )
-
-    def _recovered(self) -> None:
-        if self._failures:
-            _log.warning("%s is answering again.", self._sink.name)
-            self._next_reminder = 0.0
-        self._failures = self._suspicions = 0

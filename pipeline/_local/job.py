@@ -66,6 +66,7 @@ class Job:
             from pipeline._status.summary import Summary, check_state
 
             check_state(settings, store)
+            store.mark_current()
             outbox.start()
             ended = driver.run(_unsaid(warnings, store), self.beam_arguments, stopped.is_set)
             progress.close()

@@ -21,6 +21,7 @@ from subtle._errors import InputError, RunError
 from transforms._data import Event
 from transforms._graph import Analyse
 from transforms._settings import Settings
+from transforms._stateful import METRICS_NAMESPACE
 
 
 @dataclass
@@ -73,8 +74,9 @@ class RoundRunner:
         finally:
             del _running[self._name]
         for counter in result.metrics().query()["counters"]:
-            name = counter.key.metric.name
-            this.counters[name] = this.counters.get(name, 0) + counter.committed
+            if counter.key.metric.namespace == METRICS_NAMESPACE:
+                name = counter.key.metric.name
+                this.counters[name] = this.counters.get(name, 0) + counter.committed
         return this
 
 

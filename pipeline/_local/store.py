@@ -33,16 +33,17 @@ class LocalStore:
     def __init__(self, folder: Path, *, durable: bool) -> None:
         self.identity = uuid.uuid4().hex
         self.path = folder / "state.sqlite"
+        self._marker = folder / "format"
         self._pending: dict[tuple[str, str, str], bytes | None] = {}
         with contextlib.ExitStack() as stack:
             stack.callback(_lock(folder).close)
             with self._explained():
-                self._check_format(folder / "format")
+                self._check_format(self._marker)
                 self.connection = sqlite3.connect(
                     self.path, timeout=30, isolation_level=None, check_same_thread=False
                 )
                 stack.callback(self.connection.close)
-                self._prepare(folder / "format", durable)
+                self._prepare(self._marker, durable)
             self._release = stack.pop_all()
         _open[self.identity] = self
 
@@ -112,11 +113,24 @@ class LocalStore:
             if not isinstance(value, bytes) or _checksum(tuple(address), value) != checksum:
                 raise self._damaged("a checksum is wrong")
         if not marker.exists():
-            draft = marker.with_suffix(".new")
-            with draft.open("wb", buffering=0) as file:
-                file.write(b"%d\n" % FORMAT_VERSION)
-                os.fsync(file.fileno())  # or a power cut could leave it empty, which is damage
-            draft.replace(marker)
+            self._write_marker()
+
+    def _write_marker(self) -> None:
+        draft = self._marker.with_suffix(".new")
+        with draft.open("wb", buffering=0) as file:
+            file.write(b"%d\n" % FORMAT_VERSION)
+            os.fsync(file.fileno())  # or a power cut could leave it empty, which is damage
+        draft.replace(self._marker)
+
+    def mark_current(self) -> None:
+        """From now on an earlier release must refuse the folder, as it cannot read new cells.
+
+        Call this once the settings are accepted: a refused upgrade can then be rolled back.
+        """
+        with self._explained():
+            if int(self._marker.read_bytes()) < FORMAT_VERSION:
+                self.connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+                self._write_marker()
 
     @contextlib.contextmanager
     def _explained(self) -> Iterator[None]:

@@ -14,8 +14,7 @@ class Reader:
         self.database = database or sqlite3.connect(":memory:")
         self.elements = []
         self.last = None
-        if hasattr(source, "restore"):
-            source.restore(self.database)
+        source.restore(self.database)
         source.open(position)
 
     def __enter__(self):
@@ -69,9 +68,8 @@ class Reader:
 
     def save(self):
         """Commit without telling the source, as when the process dies just after."""
-        if hasattr(self.source, "save"):
-            with self.database:
-                self.source.save(self.database)
+        with self.database:
+            self.source.save(self.database)
         return self.last.position
 
     def commit(self):

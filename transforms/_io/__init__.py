@@ -11,18 +11,11 @@ if TYPE_CHECKING:
         is_stream,
         open_sink,
         open_source,
+        scheme_of,
         sink_name,
     )
     from transforms._io.secrets import OPTION, PLUGIN, check_name
-    from transforms._io.sink import (
-        SUSPECT_ATTEMPTS,
-        Closed,
-        Record,
-        Sink,
-        Unavailable,
-        refusal_delay,
-        retry_delay,
-    )
+    from transforms._io.sink import Closed, Record, Retries, Sink, Unavailable, refusal_delay
     from transforms._io.source import Poll, Source
 else:
     __getattr__ = exports(__name__)

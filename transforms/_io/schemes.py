@@ -1,79 +1,109 @@
 """What a URL names. Each client library is imported on first use."""
 
+import pkgutil
 import re
-from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 from subtle._errors import InputError, suggest
 from transforms._io.sink import Sink
 from transforms._io.source import Source
 
-_HTTP = ("http", "https")
-_ALERTMANAGER = ("alertmanager+http", "alertmanager+https")
-_REMOTE_FILES = ("gs", "s3", "hdfs", "azfs")
+
+@dataclass(frozen=True)
+class Scheme:
+    """One kind of input or output. A class is named as `module:Class`, within this package."""
+
+    kind: str
+    bounded: bool = True  # whether, as an input, it ends
+    ordered: bool = True  # whether its records arrive in the order in which they were written
+    source: str | None = None  # for the local runner; files are opened together, by preflight
+    sink: str | None = None
+
+
+_FILE = Scheme("file", sink="files.sink:JsonLinesFile")
+_REMOTE_FILE = Scheme("file")
+_STANDARD = Scheme("standard", sink="stdout:StandardOutput")
+_WEBHOOK = Scheme("webhook", sink="http.webhook:Webhook")
+_ALERTMANAGER = Scheme("alertmanager", sink="http.alertmanager:Alertmanager")
+_UNKNOWN = Scheme("unknown")
+_SCHEMES = {
+    "kafka": Scheme(
+        "kafka", bounded=False, source="kafka.source:KafkaSource", sink="kafka.sink:KafkaTopic"
+    ),
+    "pubsub": Scheme(
+        "pubsub",
+        bounded=False,
+        ordered=False,
+        source="pubsub.source:PubSubSource",
+        sink="pubsub.sink:PubSubTopic",
+    ),
+    **dict.fromkeys(("http", "https"), _WEBHOOK),
+    **dict.fromkeys(("alertmanager+http", "alertmanager+https"), _ALERTMANAGER),
+    **dict.fromkeys(("gs", "s3", "hdfs", "azfs"), _REMOTE_FILE),
+}
 _FORMS = (
     "An output is a .jsonl path, -, kafka://host:port/topic, pubsub://project/topic, "
     "an http(s):// webhook or alertmanager+http(s)://host:port."
 )
 
 
+def scheme_of(url: str) -> Scheme:
+    """Return the kind of an input, an output, or a source's name for one of its partitions."""
+    if (prefix := _prefix(url)) is None:
+        return _STANDARD if url == "-" else _FILE
+    return _SCHEMES.get(prefix, _UNKNOWN)
+
+
+def is_file(url: str) -> bool:
+    """Whether `url` names a file, local or remote."""
+    return scheme_of(url).kind == "file"
+
+
+def is_stream(url: str) -> bool:
+    """Whether `url` names an input that never ends."""
+    return not scheme_of(url).bounded
+
+
+def open_source(url: str, **options: Any) -> Source:
+    """Return the source that a stream's `url` names, without connecting yet."""
+    return _load(scheme_of(url).source)(url, **options)
+
+
 def open_sink(url: str) -> Sink:
     """Return the sink that `url` names, without touching it yet."""
-    scheme = _scheme(url)
-    if url == "-":
-        from transforms._io.stdout import StandardOutput
-
-        return StandardOutput()
-    if scheme == "kafka":
-        from transforms._io.kafka.sink import KafkaTopic
-
-        return KafkaTopic(url)
-    if scheme == "pubsub":
-        from transforms._io.pubsub.sink import PubSubTopic
-
-        return PubSubTopic(url)
-    if scheme in _HTTP:
-        from transforms._io.http.webhook import Webhook
-
-        return Webhook(url)
-    if scheme in _ALERTMANAGER:
-        from transforms._io.http.alertmanager import Alertmanager
-
-        return Alertmanager(url)
-    if scheme in _REMOTE_FILES:
+    scheme, prefix = scheme_of(url), _prefix(url) or ""
+    if scheme is _REMOTE_FILE:
         raise InputError(
-            f"A {scheme}:// output needs a cluster runner, because a local run appends to its "
+            f"A {prefix}:// output needs a cluster runner, because a local run appends to its "
             "file. Write to a local .jsonl path and copy that."
         )
-    if scheme is not None:
-        known = ["kafka", "pubsub", *_HTTP, *_ALERTMANAGER]
-        raise InputError(f"No output starts with {scheme}://. {suggest(scheme, known)} {_FORMS}")
-    _check_path(url)
-    from transforms._io.files.sink import JsonLinesFile
-
-    return JsonLinesFile(url)
-
-
-def check_sink(url: str) -> None:
-    """Raise InputError unless `url` is a well-formed output for some runner."""
-    sink_name(url)
+    if scheme is _UNKNOWN:
+        known = [name for name, other in _SCHEMES.items() if other.sink]
+        raise InputError(f"No output starts with {prefix}://. {suggest(prefix, known)} {_FORMS}")
+    if scheme is _FILE:
+        _check_path(url)
+    return _load(scheme.sink)(url)
 
 
 def sink_name(url: str) -> str:
-    """Return `url` as it may be shown: without any part that could be a secret."""
-    if _scheme(url) in _REMOTE_FILES:
+    """Return `url` without any part that could be a secret. Refuse what no runner can write to."""
+    if scheme_of(url) is _REMOTE_FILE:
         _check_path(url)
         return url
     return open_sink(url).name
 
 
-def is_file(url: str) -> bool:
-    """Whether `url` names a file, local or remote."""
-    return url != "-" and _scheme(url) in (None, *_REMOTE_FILES)
+check_sink = sink_name
 
 
-def _scheme(url: str) -> str | None:
+def _prefix(url: str) -> str | None:
     match = re.match(r"([A-Za-z][A-Za-z0-9+.-]*)://", url)
     return match[1].lower() if match else None
+
+
+def _load(name: str | None) -> Any:
+    return pkgutil.resolve_name(f"{__package__}.{name}")
 
 
 def _check_path(path: str) -> None:
@@ -81,23 +111,3 @@ def _check_path(path: str) -> None:
         # It may be a webhook whose scheme was mistyped, so only its start is shown.
         shown = re.sub(r"(?s)(?<=[/:]).+", "…", path.rpartition("@")[2], count=1)
         raise InputError(f"The output {shown!r} does not end in .jsonl. {_FORMS}")
-
-
-def is_stream(url: str) -> bool:
-    """Whether `url` names Kafka or Pub/Sub."""
-    return url.startswith(("kafka://", "pubsub://"))
-
-
-def open_source(url: str, *, group: str | None = None, fields: Sequence[str] = ()) -> Source:
-    """Return the source that a kafka:// or pubsub:// `url` names, without connecting yet.
-
-    Kafka shows its progress to lag monitors under the consumer `group`. Given the `fields` to
-    read, it parses a backlog on its own thread.
-    """
-    if url.startswith("kafka://"):
-        from transforms._io.kafka.source import KafkaSource
-
-        return KafkaSource(url, group=group, fields=fields)
-    from transforms._io.pubsub.source import PubSubSource
-
-    return PubSubSource(url)

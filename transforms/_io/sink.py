@@ -94,6 +94,37 @@ class Sink:
         """Release files and connections."""
 
 
+class Retries:
+    """Decides, for one sink on any runner, between trying again and setting events aside."""
+
+    def __init__(self) -> None:
+        self.failures = 0  # in a row
+        self._suspicions = 0
+
+    def send(
+        self, sink: Sink, records: Sequence[Record], *, refused_before: bool = False
+    ) -> dict[str, str]:
+        """Make one attempt, and return the reason, by id, for each record to set aside.
+
+        Raises Unavailable when the batch should be sent again after `delay`.
+        """
+        try:
+            refused = sink.send(records)
+        except Unavailable as error:
+            self._suspicions = self._suspicions + 1 if error.suspect else 0
+            if self._suspicions < (1 if refused_before else SUSPECT_ATTEMPTS):
+                raise
+            self._suspicions = 0
+            return {record.id: str(error) for record in records}
+        self.failures = self._suspicions = 0
+        return refused
+
+    def delay(self, error: Unavailable) -> float:
+        """Count a failure, and return the seconds to wait before the next attempt."""
+        self.failures += 1
+        return retry_delay(self.failures, error)
+
+
 def retry_delay(failures: int, error: Unavailable) -> float:
     """Return the seconds to wait after that many failures in a row."""
     delay = min(FIRST_DELAY * 2 ** min(failures - 1, 20), LONGEST_DELAY)

@@ -1,7 +1,8 @@
 """What the local runner asks of an input."""
 
+import sqlite3
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol
+from typing import Any, Literal
 
 from transforms._data.elements import Chunk, DeadLetter, Messages
 
@@ -18,17 +19,34 @@ class Poll:
     fraction: float | None = None  # share of a bounded input that has been read
 
 
-class Source(Protocol):
-    """An input of the local runner."""
+class Source:
+    """An input of the local runner. Making one touches nothing; one thread calls it."""
 
     name: str  # identifies the saved position; holds no secret
-    live: bool
+    live = True  # false for an input that ends
+
+    @property
+    def up(self) -> bool:
+        """Whether the system behind it is answering."""
+        return True
+
+    def was_called(self, name: str) -> bool:
+        """Whether a position saved under another `name` may be this source's."""
+        return False
+
+    def restore(self, connection: sqlite3.Connection) -> None:
+        """Read what `save` has stored. Called before `open`."""
 
     def open(self, position: Any) -> None:
         """Start reading after a saved `Poll.position`, or from the start given None."""
+        raise NotImplementedError
 
     def poll(self, timeout: float) -> Poll:
         """Return at most a round's worth of records, waiting about `timeout` seconds for them."""
+        raise NotImplementedError
+
+    def save(self, connection: sqlite3.Connection) -> None:
+        """Store what is too large for a position, in the transaction that saves the round."""
 
     def committed(self, position: Any) -> None:
         """Learn that everything up to `position` is durable, and may be acknowledged."""

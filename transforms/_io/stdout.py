@@ -12,7 +12,7 @@ class StandardOutput(Sink):
     kind = "stdout"
     name = "standard output"
 
-    def __init__(self) -> None:
+    def __init__(self, url: str = "-") -> None:
         self._written: tuple[str, int] = ("", 0)  # first id and bytes of an unfinished batch
 
     def send(self, records: Sequence[Record]) -> dict[str, str]:

@@ -103,6 +103,20 @@ def test_state_from_a_newer_format_is_refused(folder, where):
         opened(folder)
 
 
+def test_an_earlier_format_is_marked_as_current_only_when_asked(folder):
+    def formats(store):
+        (version,) = store.connection.execute("PRAGMA user_version").fetchone()
+        return version, int((folder / "format").read_text())
+
+    with opened(folder) as store:
+        store.connection.execute("PRAGMA user_version = 1")
+        (folder / "format").write_text("1\n")
+    with opened(folder) as store:
+        assert formats(store) == (1, 1)
+        store.mark_current()
+        assert formats(store) == (FORMAT_VERSION, FORMAT_VERSION)
+
+
 def test_a_file_is_not_a_state_folder(folder):
     with pytest.raises(InputError, match="writable folder"):
         opened(folder / "format")

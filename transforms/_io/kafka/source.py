@@ -19,7 +19,7 @@ from transforms._io.kafka.buffer import CHUNK_ROWS, Buffer
 from transforms._io.kafka.client import kafka_client, kafka_environment, parse_kafka, redact
 from transforms._io.kafka.topic import NoAnswer, NoTopic, Topic, TopicEnds, explain
 from transforms._io.read_ahead import ROUND_BYTES, ReadAhead
-from transforms._io.source import Poll
+from transforms._io.source import Poll, Source
 
 OPTIONS = {"start": ("earliest", "latest"), "gaps": ("stop", "skip")}
 # librdkafka otherwise rests for a whole second whenever its queue has been full.
@@ -36,10 +36,12 @@ _UNREADABLE = {"_BAD_COMPRESSION", "_BAD_MSG", "_NOT_IMPLEMENTED", "_FATAL"}
 _log = logging.getLogger(__name__)
 
 
-class KafkaSource:
-    """A `Source`. With `share` = (index, count) it reads only every count-th partition."""
+class KafkaSource(Source):
+    """Shows its progress to lag monitors under the consumer `group`.
 
-    live = True
+    Given the `fields` to read, it parses a backlog on its own threads. With `share` = (index,
+    count) it reads only every count-th partition.
+    """
 
     def __init__(
         self,

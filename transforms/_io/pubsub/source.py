@@ -20,7 +20,7 @@ from transforms._io.pubsub.client import parse_pubsub, pubsub_subscriber
 from transforms._io.pubsub.leases import LEASE_SECONDS, Leases
 from transforms._io.pubsub.seen import SeenIds
 from transforms._io.read_ahead import ReadAhead
-from transforms._io.source import Poll
+from transforms._io.source import Poll, Source
 
 ROUND_ROWS = 50_000
 # Pub/Sub tells no lag. It counts as caught up once, for a while, only recent messages have come.
@@ -33,12 +33,10 @@ _PULL_SECONDS = 60.0
 _Code = grpc.StatusCode
 
 
-class PubSubSource:
-    """A `Source` that also keeps the ids it has seen, through `restore` and `save`."""
+class PubSubSource(Source):
+    """Keeps the ids it has seen. It has no use for the options that only Kafka needs."""
 
-    live = True
-
-    def __init__(self, url: str, *, pulls: int | None = None) -> None:
+    def __init__(self, url: str, *, pulls: int | None = None, **_: Any) -> None:
         self._address = parse_pubsub(url)
         self.name = str(self._address)
         # The service spreads messages over many servers, and needs several pulls open to be
