@@ -7,7 +7,6 @@ import numpy as np
 import pyarrow as pa
 
 from pipeline._preflight.arms import arm_codes, treatment_chance
-from pipeline._preflight.tally import CODE, FRACTION, TEXT, ValueCounts
 from transforms._data import col
 from transforms._settings import Experiment
 
@@ -16,38 +15,6 @@ STRONG_DIFFERENCE = 0.25
 _SIGNIFICANCE = 1e-6
 _GIVES_AWAY = 0.8  # share of the arm's variance that the covariate explains
 _MANY_VALUES = 20
-
-
-def decide_kind(name: str, cells: ValueCounts, sample: pa.Array) -> tuple[str | None, str | None]:
-    """Return "numeric", "categorical" or None for an empty column, and a note on a close call."""
-    numbers, text = cells.numbers, int(cells.counts[TEXT])
-    if not numbers + text:
-        return None, f"The covariate {name!r} is missing in every row."
-    if text >= numbers:
-        return "categorical", None
-    if cells.counts[CODE] and not cells.counts[FRACTION]:
-        if cells.counts[CODE] > numbers / 100:
-            return "categorical", None
-        return "categorical", (
-            f"{name!r} is read as codes and not as numbers, because of a leading zero in "
-            f"{cells.first[CODE]}. List it under `numeric` if it is a quantity."
-        )
-    if not text:
-        return "numeric", None
-    share = text / (numbers + text)
-    values = col.numbers(sample)[0]
-    is_quantity = len(np.unique(values[~np.isnan(values)])) > _MANY_VALUES
-    takes_over = text >= 10 and text >= numbers - cells.numbers_before_text
-    seen = f"{text:,} of its {numbers + text:,} values, first {cells.first[TEXT]}"
-    if not takes_over and (text <= 3 or share <= (0.2 if is_quantity else 0.02)):
-        return "numeric", (
-            f"{name!r} is read as numbers, though it has text in {seen}. Those rows go to the "
-            "dead letters. List it under `categorical` if it holds codes."
-        )
-    return "categorical", (
-        f"{name!r} is read as categories, because it has text in {seen}. List it under `numeric` "
-        "to keep it a number and send those rows to the dead letters."
-    )
 
 
 @dataclass(frozen=True)

@@ -16,10 +16,10 @@ from pipeline._preflight.arms import (
     settle_arms,
     settle_propensity,
 )
-from pipeline._preflight.covariates import STRONG_DIFFERENCE, Balance, decide_kind
-from pipeline._preflight.tally import FRACTION, TEXT, WHOLE, InputTally, Tally
+from pipeline._preflight.covariates import STRONG_DIFFERENCE, Balance
+from pipeline._preflight.tally import InputTally, Tally
 from subtle._errors import InputError, suggest
-from transforms._data import VOTERS, col, vote
+from transforms._data import VOTERS, col, kinds, vote
 from transforms._io import Source, files
 from transforms._io.files import FilePart, Reader
 from transforms._settings import Experiment, Metric, Settings
@@ -213,10 +213,10 @@ class _Findings:
         if not self._shuffle and not experiment.joined:
             check_order(experiment, spread, tally.outcomes)
             check_order(experiment, first, tally.outcomes)
-        kinds = self._kinds(tally, notes)
+        decided = self._kinds(tally, notes)
         balance = Balance(experiment, spread)
         for name in experiment.covariates:
-            if found := balance.imbalance(name, kinds[name] == "numeric", STRONG_DIFFERENCE):
+            if found := balance.imbalance(name, decided[name] == "numeric", STRONG_DIFFERENCE):
                 self.warnings.append(
                     {
                         "experiment": experiment.name,
@@ -227,11 +227,13 @@ class _Findings:
                         "covariate": name,
                     }
                 )
-        declare = [name for name in experiment.covariates if self._must_declare(tally, name, kinds)]
+        declare = [
+            name for name in experiment.covariates if self._must_declare(tally, name, decided)
+        ]
         return dataclasses.replace(
             experiment,
-            categorical=tuple(name for name in declare if kinds[name] == "categorical"),
-            numeric=tuple(name for name in declare if kinds[name] == "numeric"),
+            categorical=tuple(name for name in declare if decided[name] == "categorical"),
+            numeric=tuple(name for name in declare if decided[name] == "numeric"),
         )
 
     def _check_metrics(self, tally: Tally) -> None:
@@ -239,9 +241,10 @@ class _Findings:
             if metric.event is not None:
                 self._check_joined(metric.event, metric)
                 continue
-            cells = tally.cells[str(metric.outcome)]
-            if not cells.numbers:
-                what = f"is {cells.first[TEXT]}" if TEXT in cells.first else "is always missing"
+            values = tally.values[str(metric.outcome)]
+            if not values.numbers:
+                example = next(iter(values.first.values()), None)
+                what = f"is {example}" if example else "is always missing"
                 raise Unseen(
                     f"The outcome {metric.outcome!r} {what}. It must hold numbers, TRUE and FALSE, "
                     "or yes and no."
@@ -250,11 +253,11 @@ class _Findings:
             if self._sampled and len(col.texts(seen).drop_null().unique()) < 2:
                 raise _SampleTooSmall  # as the beginning of a file sorted by outcome would be
             # A cap of 1 makes whole numbers 0 or 1.
-            kinds = [FRACTION] if metric.cap == 1 else [WHOLE, FRACTION]
-            outside = cells.counts[kinds].sum()
+            classes = [kinds.FRACTION] if metric.cap == 1 else [kinds.WHOLE, kinds.FRACTION]
+            outside = values.counts[classes].sum()
             unbounded = tally.experiment.method == "betting" and metric.bounds is None
             if unbounded and outside:
-                example = next(cells.first[kind] for kind in kinds if kind in cells.first)
+                example = next(values.first[each] for each in classes if each in values.first)
                 raise InputError(
                     f"The outcome {metric.outcome!r} is not always 0 or 1 (it is {example}), so "
                     "the betting method needs its bounds. Pass --bounds LO,HI, or set `bounds`."
@@ -272,20 +275,19 @@ class _Findings:
             self._check_event(event, f"the event of metric {metric.name!r}")
 
     def _kinds(self, tally: Tally, notes: list[str]) -> dict[str, str | None]:
-        experiment, kinds = tally.experiment, {}
+        experiment, decided = tally.experiment, {}
         for name in experiment.covariates:
-            sample = col.column(tally.sample.spread, name)
-            kind, note = decide_kind(name, tally.cells[name], sample)
+            kind, note = tally.values[name].kind, tally.values[name].note
             if name in (*experiment.categorical, *experiment.numeric):
                 kind, note = "numeric" if name in experiment.numeric else "categorical", None
             if note and self._sampled:
                 # Counts and lines would be the sample's own; the dead letters give the real ones.
                 note = kind and f"{name!r} has both numbers and text, and is read as {kind}."
             notes += [note] if note else []
-            kinds[name] = kind
-        return kinds
+            decided[name] = kind
+        return decided
 
-    def _must_declare(self, tally: Tally, name: str, kinds: dict[str, str | None]) -> bool:
+    def _must_declare(self, tally: Tally, name: str, decided: dict[str, str | None]) -> bool:
         """JSON is left to the vote of its first rows where that does no harm, as on a topic."""
         experiment = tally.experiment
         if name in (*experiment.categorical, *experiment.numeric) or self._shuffle:
@@ -293,8 +295,8 @@ class _Findings:
         if any(reader.has_header for reader in self._readers):
             return True
         voted = vote(col.column(tally.sample.first.slice(0, VOTERS), name), VOTERS)
-        typed = col.typed_as_number(col.column(tally.sample.spread, name))
-        return voted != kinds[name] or (voted == "categorical" and typed.mean() > 0.02)
+        mixed = kinds.is_mixed(col.column(tally.sample.spread, name))
+        return voted != decided[name] or (voted == "categorical" and mixed)
 
 
 def _with_progress(reader: Reader) -> Iterator[FilePart]:

@@ -2,81 +2,18 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from transforms._data import Chunk, DeadLetter, col, shown, take
+from transforms._data import Chunk, DeadLetter, col, kinds, take
 from transforms._experiment import by_experiment
 from transforms._io.files import FilePart, Reader, missing_column
 from transforms._settings import Experiment, Settings, arm_key
 
-MISSING, BINARY, WHOLE, FRACTION, CODE, TEXT = range(6)
 _MAX_NAMES = 2000
 _TOTALS = ("total", "totals", "grand total", "sum")
 _SAMPLE_CELLS = 3_000_000
-
-
-def classify(column: pa.Array, *, truth: bool = False) -> np.ndarray:
-    """Sort cells into the classes above. A CODE is a whole number with a leading zero."""
-    if column.type != pa.string():
-        return _classes(*col.numbers(column, truth=truth))
-    encoded = column.dictionary_encode()
-    words = pc.utf8_trim_whitespace(encoded.dictionary)
-    try:
-        values = words.cast(pa.float64()).to_numpy(zero_copy_only=False)
-        classes = _classes(values, np.isinf(values))
-    except pa.ArrowInvalid:
-        classes = _classes(*col.numbers(words, truth=truth))
-    zero_first = pc.and_(pc.starts_with(words, "0"), pc.ascii_is_decimal(words))
-    padded = pc.and_(zero_first, pc.greater(pc.binary_length(words), 1))
-    classes[padded.to_numpy(zero_copy_only=False)] = CODE
-    return np.append(classes, MISSING)[encoded.indices.fill_null(len(words)).to_numpy()]
-
-
-def _classes(values: np.ndarray, bad: np.ndarray) -> np.ndarray:
-    tests = [bad, np.isnan(values), (values == 0) | (values == 1), values == np.trunc(values)]
-    return np.select(tests, [TEXT, MISSING, BINARY, WHOLE], FRACTION)
-
-
-@dataclass
-class Example:
-    """A cell, and where it is."""
-
-    text: str
-    source: str
-    position: int  # 0 in a sample, whose lines have no numbers
-
-    def __str__(self) -> str:
-        place = f" on line {self.position:,} of" if self.position else " in"
-        return f"{self.text}{place} {self.source}"
-
-
-class ValueCounts:
-    """How many of a column's cells are of each class."""
-
-    def __init__(self) -> None:
-        self.counts = np.zeros(TEXT + 1, dtype=np.int64)
-        self.first: dict[int, Example] = {}
-        self.numbers_before_text = 0
-
-    @property
-    def numbers(self) -> int:
-        return int(self.counts[BINARY:TEXT].sum())
-
-    def add(self, classes: np.ndarray, chunk: Chunk, name: str, rows: np.ndarray) -> None:
-        counts = np.bincount(classes, minlength=TEXT + 1)
-        for kind in range(WHOLE, TEXT + 1):
-            if counts[kind] and kind not in self.first:
-                index = int(np.argmax(classes == kind))
-                row = int(rows[index])
-                text = shown(col.column(chunk.table.slice(row, 1), name), 0)
-                self.first[kind] = Example(text, chunk.source, chunk.positions[row].as_py())
-                if kind == TEXT:
-                    self.numbers_before_text = self.numbers + int((classes[:index] > MISSING).sum())
-        self.counts += counts
 
 
 class RowSample:
@@ -120,9 +57,12 @@ class Tally:
         self.arms: Counter[str] = Counter()
         self.chances: dict[str, tuple[float, float]] = {}  # least and greatest, by arm key
         self.outcomes = [metric.outcome for metric in experiment.metrics if metric.outcome]
-        self.cells = {name: ValueCounts() for name in (*self.outcomes, *experiment.covariates)}
+        self.values = {
+            name: kinds.ValueCounts(name, truth=name in self.outcomes)
+            for name in (*self.outcomes, *experiment.covariates)
+        }
         logged = experiment.propensity
-        fields = [settings.input.unit, experiment.arm, *self.cells]
+        fields = [settings.input.unit, experiment.arm, *self.values]
         fields += logged.values() if isinstance(logged, dict) else [logged]
         self.fields = list(dict.fromkeys(filter(None, fields)))
         budget = _SAMPLE_CELLS // len(self.fields) // len(settings.experiments)
@@ -136,8 +76,9 @@ class Tally:
         has_arm = np.array([*(name.casefold() not in _TOTALS for name in names), False])[codes]
         rows, codes = rows[has_arm], codes[has_arm]
         self.sample.add(view.table.select(self.fields), rows)
-        for name, cells in self.cells.items():
-            cells.add(view.classes(name, name in self.outcomes)[rows], view.chunk, name, rows)
+        own = take(view.chunk, rows)
+        for name, values in self.values.items():
+            values.add(col.column(own.table, name), own.source, own.positions)
         if isinstance(logged := self.experiment.propensity, str) and len(names) <= _MAX_NAMES:
             chance = col.numbers(view.table[logged].chunk(0).take(rows))[0]
             for code, name in enumerate(names):
@@ -147,17 +88,11 @@ class Tally:
 
 
 class _View:
-    """A chunk's columns in plain types, each classified at most once."""
+    """A chunk's columns in plain types."""
 
     def __init__(self, chunk: Chunk, fields: list[str]) -> None:
         self.chunk = chunk
         self.table = pa.table({name: col.column(chunk.table, name) for name in fields})
-        self._classes: dict[tuple[str, bool], np.ndarray] = {}
-
-    def classes(self, name: str, truth: bool) -> np.ndarray:
-        if (name, truth) not in self._classes:
-            self._classes[name, truth] = classify(self.table[name].chunk(0), truth=truth)
-        return self._classes[name, truth]
 
 
 class InputTally:
@@ -165,7 +100,7 @@ class InputTally:
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self.raw = any(experiment.joined for experiment in settings.experiments)
+        self.raw = settings._joined
         self.tallies = {each.name: Tally(each, settings) for each in settings.experiments}
         self.rows = 0
         self.first_letter: DeadLetter | None = None

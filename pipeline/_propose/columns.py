@@ -9,9 +9,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline._preflight.tally import BINARY, CODE, FRACTION, MISSING, TEXT, RowSample, classify
+from pipeline._preflight.tally import RowSample
 from subtle._errors import InputError
-from transforms._data import col
+from transforms._data import col, kinds
 from transforms._io import files
 from transforms._io.files import fold
 from transforms._settings import Input
@@ -34,10 +34,9 @@ class ColumnProfile:
         self.name, self.cells = name, cells
         self.words = words(name)
         self.leaf = words(name.rpartition(".")[2])
-        classes = classify(cells, truth=True)
-        self._classes = np.bincount(classes, minlength=TEXT + 1)
-        self.has_value = classes != MISSING
-        self.filled = len(cells) - int(self._classes[MISSING])
+        self._values = kinds.ValueCounts(name, truth=True).add(cells)
+        self.has_value = kinds.classify(cells, truth=True) != kinds.MISSING
+        self.filled = int(self.has_value.sum())
 
     def is_called(self, pattern: str) -> bool:
         """Whether the whole name, or the last part of a nested one, matches."""
@@ -58,15 +57,15 @@ class ColumnProfile:
 
     @property
     def is_numeric(self) -> bool:
-        return bool(self._classes[TEXT] < 0.2 * self.filled and not self._classes[CODE])
+        return self._values.kind == "numeric"
 
     @property
     def is_binary(self) -> bool:
-        return self.is_numeric and self._classes[BINARY] == self.filled - self._classes[TEXT]
+        return self.is_numeric and self._values.counts[kinds.BINARY] == self._values.numbers
 
     @property
     def has_fractions(self) -> bool:
-        return bool(self._classes[FRACTION])
+        return bool(self._values.counts[kinds.FRACTION])
 
     @cached_property
     def is_time(self) -> bool:
