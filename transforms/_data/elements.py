@@ -44,6 +44,15 @@ class DeadLetter:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Counts:
+    """What the mapping has to tell of some records, other than rows and dead letters."""
+
+    passed_over: int = 0  # records that a source's filter left out; they are not bad
+    header: dict[str, Any] = field(default_factory=dict)  # of a "counts" packet
+    sequence: int = 0  # unused, so that a runner may number every element
+
+
+@dataclass(frozen=True, kw_only=True)
 class Heartbeat:
     """Closes a round: the time, and how far each partition or file has been read.
 

@@ -5,6 +5,10 @@ from typing import TYPE_CHECKING
 from subtle._lazy import exports
 
 if TYPE_CHECKING:
+    from transforms._decode.errors import Interrupted
+    from transforms._mapping.conditions import meets
     from transforms._mapping.decoder import Decoder
+    from transforms._mapping.files import open_mapped
+    from transforms._mapping.lookups import with_checksums
 else:
     __getattr__ = exports(__name__)

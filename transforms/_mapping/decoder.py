@@ -1,5 +1,6 @@
 """The one way from messages to chunks, for every runner."""
 
+from collections.abc import Callable
 from typing import Any
 
 from transforms._data.elements import Messages
@@ -10,7 +11,7 @@ from transforms._settings.settings import Settings
 class Decoder:
     """Turns `Messages` into a chunk and dead letters. It may be pickled, and shared by threads."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, stopping: Callable[[], bool] | None = None) -> None:
         self._fields = settings.fields()
 
     def __call__(self, element: Any) -> list[Any]:

@@ -1,0 +1,28 @@
+"""Reads the column in which a chunk tells which rows meet a condition.
+
+Its values are true or false. Where the condition could not be worked out for some row, they are
+text: "true", "false", or the cause.
+"""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from transforms._data import columns as col
+from transforms._data.elements import Chunk
+from transforms._data.sieve import Sieve
+from transforms._settings.sources import where_column
+
+FAILED = "bad_expression"  # the dead letter's reason
+
+
+def meets(chunk: Chunk, condition: str, sieve: Sieve | None = None) -> np.ndarray:
+    """Which rows meet `condition`. Those for which it failed do not, and `sieve` flags them."""
+    column = chunk.table[where_column(condition)]
+    if column.type != pa.bool_():
+        words = col.texts(col.column(chunk.table, where_column(condition)))
+        if sieve is not None:
+            failed = pc.invert(pc.is_in(words, pa.array(["true", "false", None])))
+            sieve.flag(failed.to_numpy(zero_copy_only=False), FAILED, lambda row: str(words[row]))
+        column = pc.equal(words, "true")
+    return column.fill_null(False).to_numpy(zero_copy_only=False)
