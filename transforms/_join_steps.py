@@ -1,7 +1,7 @@
 """The join's Beam steps. Their names are part of the stored state."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import apache_beam as beam
 from apache_beam.metrics import Metrics
@@ -14,8 +14,13 @@ from transforms._state.cells import Cells, Store
 from transforms._stateful import RoundDoFn, RoundHandler
 
 
-class ByUnit(beam.PTransform):
-    """From chunks and heartbeats to the test step's packets, for the joined experiments."""
+class Joined(NamedTuple):
+    packets: Any  # for the test step
+    closing: Any  # not empty if the files have ended and another round would close more windows
+
+
+class Join(beam.PTransform):
+    """From chunks and heartbeats to `Joined`, for the joined experiments."""
 
     def __init__(self, settings: Settings, store: Store | None = None) -> None:
         super().__init__()
@@ -31,11 +36,15 @@ class ByUnit(beam.PTransform):
         beats = elements | "Heartbeats" >> beam.FlatMap(to_shards).with_output_types(Keyed)
         # The Flatten also keeps the two stateful steps in separate stages. Fused, the local runner
         # would hand one the other's timers, since it tells timers apart by their name alone.
-        return (
-            (dealt, beats)
-            | "Gather" >> beam.Flatten().with_output_types(Keyed)
-            | "Windows" >> beam.ParDo(_ShardFn(settings, store)).with_output_types(Keyed)
-        )
+        gathered = (dealt, beats) | "Gather" >> beam.Flatten().with_output_types(Keyed)
+        windows = beam.ParDo(_ShardFn(settings, store)).with_output_types(Keyed)
+        closed = gathered | "Windows" >> windows.with_outputs("closing", main="packets")
+        return Joined(closed.packets, closed.closing)
+
+
+class ByUnit(Join):
+    def expand(self, elements: Any) -> Any:
+        return super().expand(elements).packets
 
 
 class _PartitionFn(RoundDoFn):
@@ -63,7 +72,8 @@ class _ShardFn(RoundDoFn):
 class _SignallingShard(Shard):
     """Asks a local driver for another round before the final one, which keeps each one small."""
 
-    def advance(self, packets: list[Packet]) -> Iterator[Keyed]:
+    def advance(self, packets: list[Packet]) -> Iterator[Any]:
         yield from super().advance(packets)
         if self.closing:
             Metrics.counter("subtle", "closing_rounds").inc()
+            yield beam.pvalue.TaggedOutput("closing", self._key)

@@ -8,13 +8,13 @@ import dataclasses
 from typing import Any
 
 from transforms._data.times import NEVER, microseconds
+from transforms._io.schemes import scheme_of
 from transforms._join.input_end import Stretches, end_of, merged
 from transforms._join.needs import JoinNeeds, events_of
 from transforms._settings.spec import Experiment
 
 # A longer gap between heartbeats is our own absence, and says nothing of the stream.
 _LONGEST_BEAT = 30.0
-_UNORDERED = "pubsub://"
 _MARKS_PER_ROUND = 16
 
 
@@ -87,7 +87,7 @@ class Watermark:
     def allowance(self, source: str) -> int | None:
         """How far a row may lag its partition's clock. None where arrival order means nothing."""
         known = self._sources.get(source)
-        if known is None or not known.listed or source.startswith(_UNORDERED):
+        if known is None or not known.listed or not scheme_of(source).ordered:
             return None
         return self._needs.lateness(self.live)
 
@@ -167,7 +167,7 @@ class Watermark:
 
     @staticmethod
     def _position(name: str, source: _Source) -> int:
-        clock = source.settled if name.startswith(_UNORDERED) else source.clock
+        clock = source.clock if scheme_of(name).ordered else source.settled
         return max(clock, source.recent) if source.sparse and source.status != "behind" else clock
 
     def _end(self, experiment: Experiment) -> int:

@@ -50,7 +50,8 @@ def _pinned(experiment: Experiment, fields: Input) -> Iterator[tuple[str, Any, A
 
 
 def _marked(part: Any, prefix: str, mark: str = "pinned") -> Iterator[tuple[str, Any, Any]]:
-    types = annotations(type(part))
+    kind: type = type(part)
+    types = annotations(kind)
     for field in dataclasses.fields(part):
         if mark not in marks(types[field.name]):
             continue
@@ -60,13 +61,3 @@ def _marked(part: Any, prefix: str, mark: str = "pinned") -> Iterator[tuple[str,
         yield name, [item.name for item in value] if named else value, default
         for item in value if named else ():
             yield from _marked(item, f"{name}.{item.name}.")
-
-
-def identity(experiment: Experiment, fields: Input) -> dict[str, Any]:
-    return pin(None, experiment, fields)
-
-
-def check_unchanged(experiment: str, stored: Mapping[str, Any], now: Mapping[str, Any]) -> None:
-    for name, before in stored.items():
-        if now.get(name) != before:
-            raise changed(experiment, name, before, now.get(name))
