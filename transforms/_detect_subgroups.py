@@ -47,7 +47,7 @@ class DetectSubgroups(beam.PTransform):
         if events.is_bounded:
             end = events.pipeline | "Start" >> beam.Impulse()
             elements.append(end | "End" >> beam.Map(_end_of_input))
-        elif any(experiment.joined for experiment in self._settings.experiments):
+        elif self._settings._joined:
             ticks = events.pipeline | "Tick" >> PeriodicImpulse(fire_interval=_HEARTBEAT_SECONDS)
             elements.append(ticks | "Heartbeat" >> beam.Map(lambda now: Heartbeat(now=float(now))))
         return elements | "Merge" >> beam.Flatten() | "Analyse" >> Analyse(self._settings)

@@ -19,14 +19,7 @@ from subtle._errors import RunError
 from subtle._stored import pack, unpack
 from transforms._data.output import Event, is_alert
 from transforms._io.schemes import Sink, is_file, open_sink, sink_name
-from transforms._io.sink import (
-    SUSPECT_ATTEMPTS,
-    Closed,
-    Record,
-    Unavailable,
-    refusal_delay,
-    retry_delay,
-)
+from transforms._io.sink import Closed, Record, Retries, Unavailable, refusal_delay
 
 _log = logging.getLogger(__name__)
 
@@ -121,25 +114,21 @@ class _Sender(beam.DoFn):
         if hasattr(self, "_sink"):
             self._sink.close()
 
-    def _send(self, records: Sequence[Record], attempts: int = SUSPECT_ATTEMPTS) -> dict[str, str]:
+    def _send(self, records: Sequence[Record], refused_before: bool = False) -> dict[str, str]:
         deadline = time.monotonic() + PATIENCE_SECONDS
-        failures = suspicions = 0
+        retries = Retries()
         while True:
             try:
-                refused = self._sink.send(records)
+                refused = retries.send(self._sink, records, refused_before=refused_before)
                 Metrics.counter("subtle", "events_delivered").inc(len(records) - len(refused))
                 return refused
             except Closed:
                 return {}
             except Unavailable as error:
-                failures += 1
-                suspicions = suspicions + 1 if error.suspect else 0
-                if suspicions >= attempts:
-                    return {record.id: str(error) for record in records}
-                delay = min(retry_delay(failures, error), deadline - time.monotonic())
+                delay = min(retries.delay(error), deadline - time.monotonic())
                 if delay <= 0:
                     raise RunError(f"Cannot deliver to {self._name} ({error}).") from None
-                if failures == 1:
+                if retries.failures == 1:
                     _log.warning("Cannot deliver to %s (%s). Trying again.", self._name, error)
                 time.sleep(delay)
                 if delay < error.retry_after:
@@ -201,7 +190,7 @@ class _Alert(_Sender):
         """Send `items`, and yield those to offer again."""
         for item in items:
             record, refusals = _record(item["line"].encode()), item["refusals"]
-            refused = self._send([record], attempts=1 if refusals else SUSPECT_ATTEMPTS)
+            refused = self._send([record], refused_before=refusals > 0)
             if refused:
                 if not refusals:
                     self._log_refusal(record, refused[record.id])

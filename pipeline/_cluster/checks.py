@@ -12,14 +12,14 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from pipeline._cluster.options import Runner, has_secrets
 from pipeline._terminal import say
 from subtle._errors import InputError, RunError
-from transforms._io import is_file, is_stream, open_sink
+from transforms._io import is_file, is_stream, open_sink, scheme_of
 from transforms._io.kafka import OPTIONS, NoTopic, Topic, parse_kafka
 
 _WORKER_VARIABLES = re.compile(r"SUBTLE_(KAFKA_\w+|\w+_TOKEN)")
 _TOPIC_SECONDS = 3.0
 
 
-def check_inputs(inputs: Sequence[str], runner: Runner, shuffle: bool) -> bool:
+def check_inputs(inputs: Sequence[str], runner: Runner) -> bool:
     """Return whether the inputs are streams."""
     streams = [url for url in inputs if is_stream(url)]
     if streams and len(streams) < len(inputs):
@@ -27,12 +27,10 @@ def check_inputs(inputs: Sequence[str], runner: Runner, shuffle: bool) -> bool:
             f"{runner.name} reads files or streams, not both in one job. To backfill, publish the "
             "old events to a topic and read that."
         )
-    if streams and shuffle:
-        raise InputError("--shuffle is for files: a stream is read in the order it arrives.")
     for name in inputs:
         if name == "-" or (os.path.exists(name) and Path(name).is_fifo()):
             raise InputError(f"Workers cannot read this command's pipe {name}. Save it as a file.")
-        if name.startswith("pubsub://") and not runner.dataflow:
+        if scheme_of(name).kind == "pubsub" and not runner.dataflow:
             raise InputError(
                 "Among clusters only Dataflow reads Pub/Sub. Use --runner DataflowRunner, leave "
                 "out --runner, or copy the messages to Kafka."
@@ -60,7 +58,7 @@ def check_reach(inputs: Sequence[str], sinks: Sequence[str], options: PipelineOp
 
 def check_topics(inputs: Sequence[str]) -> None:
     """A cluster would retry a mistyped topic for ever. Only workers need a way to the brokers."""
-    for url in (url for url in inputs if url.startswith("kafka://")):
+    for url in (url for url in inputs if scheme_of(url).kind == "kafka"):
         address, impatient = parse_kafka(url, OPTIONS), threading.Event()
         timer = threading.Timer(_TOPIC_SECONDS, impatient.set)
         timer.start()

@@ -13,7 +13,7 @@ from subtle._errors import InputError
 from transforms._data import Event
 from transforms._graph import Analyse
 from transforms._hold import HoldUntilSaved
-from transforms._io import sink_name
+from transforms._io import scheme_of, sink_name
 from transforms._io.kafka import OPTIONS, parse_kafka
 from transforms._io.pubsub import parse_pubsub
 from transforms._read import MergeMarks, ReadFiles, ReadKafka, ReadPubSub, Tick
@@ -34,7 +34,7 @@ def stream_job(
     fields = len(settings.fields())
     parts, marks, topics = [], [], []
     for label, url in _source_labels(urls).items():
-        if url.startswith("kafka://"):
+        if scheme_of(url).kind == "kafka":
             reader = ReadKafka(url, fields)
             read = pipeline | label >> reader
             parts.append(read.elements)
@@ -42,10 +42,9 @@ def stream_job(
             topics.append(reader.topic)
         else:
             parts.append(pipeline | label >> ReadPubSub(url, fields))
-    joined = any(experiment.joined for experiment in settings.experiments)
-    if joined and topics:
+    if settings._joined and topics:
         parts.append(marks | "Marks" >> beam.Flatten() | "Heartbeats" >> MergeMarks(topics))
-    elif joined:
+    elif settings._joined:
         parts.append(pipeline | "Ticks" >> Tick())
     found = parts | "Inputs" >> beam.Flatten() | "Analyse" >> Analyse(settings)
     for name, records, sinks in [
@@ -72,8 +71,8 @@ def file_job(
     found = elements | "Analyse" >> Analyse(settings)
     events = found.events
     if warnings:
-        surveyed = pipeline | "Warnings" >> beam.Create(warnings).with_output_types(Any)
-        events = (events, surveyed) | "Events" >> beam.Flatten()
+        found_before = pipeline | "Warnings" >> beam.Create(warnings).with_output_types(Any)
+        events = (events, found_before) | "Events" >> beam.Flatten()
     _write("Events", events, outputs)
     _write("DeadLetters", found.dead_letters, dead_letters)
 
@@ -86,7 +85,7 @@ def _write(name: str, records: Any, sinks: Sequence[str]) -> None:
 def _source_labels(urls: Sequence[str]) -> dict[str, str]:
     labels: dict[str, str] = {}
     for url in sorted(set(urls)):
-        if url.startswith("kafka://"):
+        if scheme_of(url).kind == "kafka":
             label = _label("ReadKafka", parse_kafka(url, OPTIONS).topic)
         else:
             address = parse_pubsub(url)

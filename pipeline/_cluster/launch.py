@@ -14,11 +14,12 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from pipeline._cluster import checks, graph
 from pipeline._cluster.options import Runner, beam_options
 from pipeline._cluster.package import write_source_package
+from pipeline._preflight import check_job, prepare
 from pipeline._terminal import say
 from subtle._errors import InputError, RunError
 from transforms._data import warning
 from transforms._experiment_step import job_failure
-from transforms._io import check_sink, files, is_file
+from transforms._io import files, sink_name
 from transforms._settings import Settings
 
 
@@ -34,10 +35,11 @@ def run(
 ) -> int:
     """Run the job on a cluster, and return the command's exit status."""
     chosen = Runner.named(runner)
-    streaming = checks.check_inputs(inputs, chosen, shuffle)
     sinks = [*outputs, *dead_letters]
+    check_job(inputs, sinks, shuffle=shuffle)
+    streaming = checks.check_inputs(inputs, chosen)
     for url in sinks:
-        check_sink(url)
+        sink_name(url)  # refuses a malformed one
     options = beam_options(chosen, beam_arguments, streaming=streaming)
     if chosen.dataflow:
         checks.check_reach(inputs, sinks, options)
@@ -84,13 +86,8 @@ def _add_files(
     dead_letters: list[str],
     shuffle: bool,
 ) -> None:
-    from pipeline._preflight import prepare
-
     # Workers have other working folders.
     paths = [path if "://" in path else os.path.abspath(path) for path in files.expand(inputs)]
-    for sink in filter(is_file, (*outputs, *dead_letters)):
-        if (sink if "://" in sink else os.path.abspath(sink)) in paths:
-            raise InputError(f"{sink} is an input as well as an output. Write elsewhere.")
     prepared = prepare(inputs, settings, shuffle=shuffle, seed=settings.experiments[0].seed)
     prepared.source.close()
     warnings = [warning(**fields) for fields in prepared.warnings]
