@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from subtle._errors import suggest
 from transforms._data import columns as col
-from transforms._data.kinds import VOTERS, vote
+from transforms._data.kinds import VOTERS, is_mixed, vote
 from transforms._data.sieve import Sieve, says, shown
 from transforms._settings.names import arm_key
 from transforms._settings.pinned import changed
@@ -25,6 +25,7 @@ class Arms:
         stored = stored or {"arms": [], "kinds": {}, "settled": False}
         self.names: list[str] = stored["arms"] or [experiment.control, *experiment.compared]
         self.kinds: dict[str, str] = stored["kinds"]
+        self._mixed: list[str] = stored.get("mixed", [])  # categories that may come as numbers
         for kind in ("categorical", "numeric"):
             for name in getattr(experiment, kind):
                 if self.kinds.setdefault(name, kind) != kind:
@@ -33,7 +34,12 @@ class Arms:
         self.settled: bool = stored["settled"] or known
 
     def stored(self) -> dict[str, Any]:
-        return {"arms": self.names, "kinds": self.kinds, "settled": self.settled}
+        return {
+            "arms": self.names,
+            "kinds": self.kinds,
+            "mixed": self._mixed,
+            "settled": self.settled,
+        }
 
     def settle(self, rows: pa.Table) -> None:
         """Hold the vote among the experiment's first rows."""
@@ -61,8 +67,11 @@ class Arms:
         for index, name in enumerate(self._experiment.covariates):
             if name in self.kinds:
                 continue
-            if kind := vote(col.column(rows, f"x{index}"), voters):
+            column = col.column(rows, f"x{index}")
+            if kind := vote(column, voters):
                 self.kinds[name] = kind
+                if kind == "categorical" and is_mixed(column[:voters]):
+                    self._mixed.append(name)
 
     def _arm_codes(self, arm: pa.Array) -> np.ndarray:
         experiment = self._experiment
@@ -86,7 +95,7 @@ class Arms:
             values, bad = col.numbers(column)
             sieve.drop(bad, "wrong_type", says(name, column, "not a finite number"))
             return pa.array(values, from_pandas=True)
-        if name not in self._experiment.categorical:
+        if name not in (*self._experiment.categorical, *self._mixed):
             fault = "but it has been text; list it under `categorical` to allow both"
             sieve.drop(col.typed_as_number(column), "wrong_type", says(name, column, fault))
         return col.texts(column).dictionary_encode()

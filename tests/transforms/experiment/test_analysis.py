@@ -267,3 +267,9 @@ def test_records_of_no_experiment_count_against_the_whole_run():
     assert "Most records were dropped (21," in run_failure(usage | {"*": Usage(0, 21)})
     assert "of experiment 'mail'" in run_failure(usage | {"mail": Usage(1, 2)})
     assert "No row was used" in run_failure({"shop": Usage(0, 0)})
+
+
+def test_levels_that_are_mostly_numbers_lose_no_row():
+    rooms = col.from_python([[1, 2, 3, 4, "5+"][row % 5] for row in range(300)])
+    rows = with_column(shop_rows(300), "country", rooms)
+    assert not of("dead_letter", analyse(chunks(rows, [100]), experiment(), reload=True))
