@@ -40,7 +40,7 @@ class JsonReader(TextReader):
         self._is_array = bool(_ARRAY.match(head))
         start = _ARRAY.match(head) or _INDENTED.match(head)
         self._start = start.end() if start else None
-        self.columns = _keys(b"".join(self._as_lines([head])))
+        self.columns, self.nested = _keys(b"".join(self._as_lines([head])))
         places = match_columns(self.columns, request.fields, self.name)
         self.found = {field: self.columns[place] for field, place in places.items()}
         # Records differ, so a field that the first of them lack is still looked for.
@@ -118,16 +118,17 @@ def _one_record_a_line(pieces: Iterable[bytes], is_array: bool) -> Iterator[byte
         yield lines.tobytes()
 
 
-def _keys(head: bytes) -> list[str]:
-    """The dotted names of the single values in the first records."""
+def _keys(head: bytes) -> tuple[list[str], list[str]]:
+    """The dotted names of the single values in the first records, and those of the lists."""
     keys: dict[str, None] = {}
+    lists: dict[str, None] = {}
 
     def visit(node: dict[str, Any], prefix: str, depth: int) -> None:
         for key, value in node.items():
             if isinstance(value, dict) and depth < MAX_DEPTH:
                 visit(value, f"{prefix}{key}.", depth + 1)
-            elif not isinstance(value, dict | list):
-                keys[prefix + key] = None
+            elif not isinstance(value, dict):
+                (lists if isinstance(value, list) else keys)[prefix + key] = None
 
     for line in head.split(b"\n"):
         try:
@@ -136,4 +137,4 @@ def _keys(head: bytes) -> list[str]:
             continue
         if isinstance(record, dict):
             visit(record, "", 1)
-    return list(keys)
+    return [key for key in keys if key not in lists], list(lists)

@@ -24,17 +24,23 @@ class ParquetReader(Reader):
     def __init__(self, origin: Origin, request: Request) -> None:
         super().__init__(origin, request)
         with self._open() as file:
-            leaves = dict(_leaves(file.schema_arrow))
-        maps = [name for name, (_, kind) in leaves.items() if pa.types.is_map(kind)]
-        self.columns = [name for name, (_, kind) in leaves.items() if not pa.types.is_nested(kind)]
-        places = match_columns(self.columns, request.fields, self.name)
-        self.found = {field: self.columns[place] for field, place in places.items()}
-        self._paths = {field: leaves[column][0] for field, column in self.found.items()}
+            nodes = dict(_nodes(file.schema_arrow))
+        self.columns = [name for name, (_, kind) in nodes.items() if not pa.types.is_nested(kind)]
+        self.nested = [
+            name
+            for name, (_, kind) in nodes.items()
+            if pa.types.is_nested(kind) and not pa.types.is_struct(kind)
+        ]
+        names = list(nodes) if request.fields else self.columns
+        places = match_columns(names, request.fields, self.name)
+        self.found = {field: names[place] for field, place in places.items()}
+        self._paths = {field: nodes[column][0] for field, column in self.found.items()}
+        maps = [name for name in self.nested if pa.types.is_map(nodes[name][1])]
         for field in request.fields or ():
             parent = next((name for name in maps if field.startswith(f"{name}.")), None)
             if field not in self.found and parent is not None:
                 self.found[field] = parent
-                self._paths[field] = (*leaves[parent][0], field[len(parent) + 1 :])
+                self._paths[field] = (*nodes[parent][0], field[len(parent) + 1 :])
 
     def blocks(
         self, cursor: dict[str, Any] | None = None, *, run: bool = True
@@ -72,7 +78,12 @@ class ParquetReader(Reader):
         if isinstance(column.type, pa.BaseExtensionType):
             column = column.storage
         if pa.types.is_nested(column.type):
-            raise InputError(f"{field!r} in {self.name} is a {column.type}, not a single value.")
+            if field in self.request.nested:
+                return column
+            raise InputError(
+                f"{field!r} in {self.name} is a {column.type}, not a single value. Name one of "
+                "its parts, or make a field of it under [sources]."
+            )
         if "binary" not in str(column.type):
             return column
         try:
@@ -93,12 +104,11 @@ class ParquetReader(Reader):
                 ) from None
 
 
-def _leaves(
+def _nodes(
     fields: Any, path: tuple[str, ...] = ()
 ) -> Iterator[tuple[str, tuple[tuple[str, ...], pa.DataType]]]:
     for field in fields:
         here = (*path, field.name)
+        yield ".".join(here), (here, field.type)
         if pa.types.is_struct(field.type):
-            yield from _leaves(field.type, here)
-        else:
-            yield ".".join(here), (here, field.type)
+            yield from _nodes(field.type, here)

@@ -12,7 +12,7 @@ from typing import Any
 import pyarrow as pa
 
 from subtle._errors import StateError
-from transforms._data.elements import Chunk, DeadLetter
+from transforms._data.elements import Chunk, Counts, DeadLetter
 from transforms._decode.records import raw_record
 from transforms._io.files.location import Origin
 from transforms._io.files.text import Text, skip, whole_lines
@@ -32,6 +32,7 @@ class Request:
     numbers: frozenset[str] | None = None  # may be spelled 1.234,5; None for any field
     labels: frozenset[str] = frozenset()  # names of arms and the like, where "null" is a name
     keys: frozenset[str] = frozenset()  # where 1.0 means 1
+    nested: frozenset[str] = frozenset()  # may be lists or objects, and may be absent
 
     @classmethod
     def of(cls, settings: Settings) -> "Request":
@@ -64,6 +65,7 @@ class FilePart:
     letters: list[DeadLetter]
     cursor: dict[str, Any] = dataclasses.field(default_factory=dict)
     fraction: float = 0.0
+    counts: list[Counts] = dataclasses.field(default_factory=list)
 
     @property
     def rows(self) -> int:
@@ -74,7 +76,9 @@ class Reader(ABC):
     """One file. It holds nothing open between calls."""
 
     has_header = True  # so that `columns` and `found` hold for every row
+    grows = False  # whether rows may be added at its end between runs
     columns: list[str]  # as the file spells them
+    nested: Sequence[str] = ()  # its other columns, which hold lists or maps
     found: dict[str, str]  # the column of each requested field that is known to be there
 
     def __init__(self, origin: Origin, request: Request) -> None:
@@ -103,6 +107,7 @@ class Reader(ABC):
 class TextReader(Reader):
     """A file of lines, which may grow at its end between runs."""
 
+    grows = True
     preamble = 0  # bytes before the first record
 
     def __init__(self, text: Text, request: Request) -> None:

@@ -40,9 +40,10 @@ class ShuffledSource(FileSource):
                 "--shuffle can go on only with the files and the seed that the state was saved "
                 "with, and only if that run was shuffled too. Start with a fresh --state-dir."
             )
+        saved = {"counts": 0} | saved  # which format 1 lacks
         # Not the generator of the test itself, which has the same seed.
         random = np.random.default_rng([self._seed, 0x5AFF1E])
-        pile, total, letters, given = _Pile(0), 0, 0, 0
+        pile, total, letters, counts, given = _Pile(0), 0, 0, 0, 0
         try:
             for index, reader in enumerate(self.readers):
                 for block in reader.blocks():
@@ -51,8 +52,11 @@ class ShuffledSource(FileSource):
                     total += block.rows
                     fresh = block.letters[max(saved["letters"] - letters, 0) :]
                     letters += len(block.letters)
-                    saved = {**saved, "letters": max(letters, saved["letters"])}
-                    yield Advance(FilePart(None, fresh), {"shuffled": saved}, 0.0)
+                    untold = block.counts[max(saved["counts"] - counts, 0) :]
+                    counts += len(block.counts)
+                    told = {"letters": letters, "counts": counts}
+                    saved = saved | {name: max(told[name], saved[name]) for name in told}
+                    yield Advance(FilePart(None, fresh, counts=untold), {"shuffled": saved}, 0.0)
             for table in pile.in_order():
                 before, given = given, given + table.num_rows
                 if given > saved["rows"]:

@@ -8,10 +8,10 @@ from collections.abc import Generator, Sequence
 from typing import Any, Literal
 
 from subtle._errors import StateError
-from transforms._data.elements import Chunk, DeadLetter, Messages
+from transforms._data.elements import Chunk
 from transforms._io.files.location import Origin
-from transforms._io.files.reader import FilePart, Reader, TextReader, changed, stacked
-from transforms._io.source import Poll
+from transforms._io.files.reader import FilePart, Reader, changed, stacked
+from transforms._io.source import Poll, Source
 
 POLL_ROWS = 250_000
 POLL_BYTES = 64 << 20
@@ -38,7 +38,7 @@ class Advance:
         return max(self.block.rows / POLL_ROWS, size / POLL_BYTES, len(letters) / POLL_LETTERS)
 
 
-class FileSource:
+class FileSource(Source):
     """Reads files one after another. The position has an entry for each file that was begun."""
 
     name = "files"
@@ -94,9 +94,6 @@ class FileSource:
             finished=finished,
             fraction=self._fraction,
         )
-
-    def committed(self, position: Any) -> None:
-        """Files need no acknowledgement."""
 
     def close(self) -> None:
         with self._change:
@@ -166,7 +163,7 @@ def checksum(origin: Origin) -> int:
 def _identity(reader: Reader) -> dict[str, Any]:
     start = reader.origin.first_bytes(_IDENTITY_BYTES)
     identity: dict[str, Any] = {"start": [len(start), zlib.crc32(start)]}
-    if not isinstance(reader, TextReader):
+    if not reader.grows:
         identity["content"] = checksum(reader.origin)
     return identity
 
@@ -202,7 +199,7 @@ def _claim(
     return entries, dict.fromkeys(owners.values()) | entries
 
 
-def _elements(blocks: Sequence[FilePart]) -> list[Messages | Chunk | DeadLetter]:
+def _elements(blocks: Sequence[FilePart]) -> list[Any]:
     """Join neighbouring chunks of one file, since each costs a packet for every experiment."""
     runs: list[list[Chunk]] = []
     for chunk in (block.chunk for block in blocks if block.chunk):
@@ -212,4 +209,5 @@ def _elements(blocks: Sequence[FilePart]) -> list[Messages | Chunk | DeadLetter]
             runs[-1].append(chunk)
         else:
             runs.append([chunk])
-    return [*map(stacked, runs), *(letter for block in blocks for letter in block.letters)]
+    others = (other for block in blocks for other in (*block.letters, *block.counts))
+    return [*map(stacked, runs), *others]
