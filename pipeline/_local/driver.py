@@ -7,8 +7,9 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 from pipeline._local.outbox import Outbox
+from pipeline._local.round import Round
 from pipeline._local.store import LocalStore
-from transforms._data import NO_EXPERIMENT, Chunk, DeadLetter, Event, Heartbeat
+from transforms._data import Chunk, DeadLetter, Event, Heartbeat
 from transforms._io import Poll, Source
 from transforms._settings import Settings
 
@@ -40,12 +41,15 @@ class Driver:
         self._positions: dict[str, Any] = store.recall("positions") or {}
         self._sequence: int = store.recall("sequence") or 0
         self._counters: Counter[str] = Counter()
+        self._polls: dict[str, Poll] = {}  # each source's latest, without its elements
+        self._live = any(source.live for source in sources)
+        self._closing = settings._joined and not self._live  # files' windows take several rounds
+        self._last_round = time.monotonic()
 
     def open(self) -> None:
         """Start the sources, which then read ahead while Beam loads."""
         for source in self._sources:
-            if restore := getattr(source, "restore", None):
-                restore(self._store.connection)
+            source.restore(self._store.connection)
             source.open(self._saved_position(source))
 
     def run(
@@ -54,70 +58,80 @@ class Driver:
         """Return whether the input ended. `warnings` go out with the first round."""
         from pipeline._local.runner import RoundRunner
 
-        self._start_exporter()
-        runner = RoundRunner(self._settings, self._store, beam_arguments)
-        joined = any(experiment.joined for experiment in self._settings.experiments)
-        live = any(source.live for source in self._sources)
-        closing = joined and not live  # a join closes the windows of files over several rounds
-        polls: dict[str, Poll] = {}
-        last_round = time.monotonic()
+        if self._exporter:
+            names = [experiment.name for experiment in self._settings.experiments]
+            self._exporter.resume(names, self._store)
+        self._runner = RoundRunner(self._settings, self._store, beam_arguments)
+        self._warnings = warnings
         while not (stopping() or self._outbox.abandoned):
-            first, polls = not polls, self._poll(polls)
-            ended = all(poll.finished for poll in polls.values())
-            final = ended and not closing
-            elements = [self._numbered(e) for poll in polls.values() for e in poll.elements]
-            if first and live and not elements:
-                _warm_up(self._settings)
-            polls = {name: dataclasses.replace(poll, elements=[]) for name, poll in polls.items()}
-            events, letters, warnings = warnings, [], []
-            overdue = joined and time.monotonic() - last_round > _IDLE_ROUND_SECONDS
-            if ran := bool(elements or ended or overdue):
-                marks = {name: mark for p in polls.values() for name, mark in p.partitions.items()}
-                elements.append(
-                    Heartbeat(now=time.time(), partitions=marks, live=live, final=final)
-                )
-                done = runner.run(elements)
-                events, letters = events + done.events, done.dead_letters
-                if ended:
-                    closing = bool(done.counters.pop("closing_rounds", 0))
-                self._counters.update(done.counters)
-                last_round = time.monotonic()
-            positions = self._positions | {name: poll.position for name, poll in polls.items()}
-            if ran or events or positions != self._positions:
-                self._commit(positions, events, letters)
-            self._report(polls, events, letters)
-            if final:
+            elements = self._poll()
+            this = self._run_round(elements)
+            self._commit(this)
+            self._report(this)
+            if this.final:
                 return True
         return False
 
-    def _start_exporter(self) -> None:
-        from transforms._experiment import TEST_STEP, read_head
+    def _poll(self) -> list[Any]:
+        first, elements = not self._polls, []
+        finished = {name for name, poll in self._polls.items() if poll.finished}
+        unread = [source for source in self._sources if source.name not in finished]
+        for source in unread:
+            poll = source.poll(_POLL_SECONDS / len(unread))
+            elements += map(self._numbered, poll.elements)
+            self._polls[source.name] = dataclasses.replace(poll, elements=[])
+        if first and self._live and not elements:
+            _warm_up(self._settings)
+        return elements
 
-        if self._exporter:
-            names = [NO_EXPERIMENT, *(experiment.name for experiment in self._settings.experiments)]
-            self._exporter.start(read_head(self._store.cells(TEST_STEP, name)) for name in names)
+    def _run_round(self, elements: list[Any]) -> Round:
+        polls = self._polls.values()
+        ended = all(poll.finished for poll in polls)
+        idle = time.monotonic() - self._last_round
+        if not (elements or ended or (self._settings._joined and idle > _IDLE_ROUND_SECONDS)):
+            return Round([])
+        partitions = {name: status for poll in polls for name, status in poll.partitions.items()}
+        final = ended and not self._closing
+        elements.append(
+            Heartbeat(now=time.time(), partitions=partitions, live=self._live, final=final)
+        )
+        this = self._runner.run(Round(elements, ran=True, final=final))
+        if ended:
+            self._closing = bool(this.closing)
+        self._counters.update(this.counters)
+        self._last_round = time.monotonic()
+        return this
 
-    def _report(self, polls: dict[str, Poll], events: list[Event], letters: list[Event]) -> None:
-        self._observe(polls, events, letters, dict(self._counters))
+    def _commit(self, this: Round) -> None:
+        this.events[:0], self._warnings = self._warnings, []
+        positions = self._positions | {name: poll.position for name, poll in self._polls.items()}
+        if not (this.ran or this.events or positions != self._positions):
+            return
+        self._store.remember("positions", positions)
+        self._store.remember("sequence", self._sequence)
+        with self._store.transaction() as connection:
+            self._outbox.add(connection, this.events, this.dead_letters)
+            for source in self._sources:
+                source.save(connection)
+        self._positions = positions
+        self._outbox.notify()
+        for source in self._sources:
+            source.committed(positions[source.name])
+
+    def _report(self, this: Round) -> None:
+        self._observe(self._polls, this.events, this.dead_letters, dict(self._counters))
         if self._exporter:
-            lag = {name: poll.lag for name, poll in polls.items() if poll.lag is not None}
-            up = {source.name: getattr(source, "up", True) for source in self._sources}
-            self._exporter.observe(dict(self._counters), lag, up, events)
+            lag = {name: poll.lag for name, poll in self._polls.items() if poll.lag is not None}
+            up = {source.name: source.up for source in self._sources}
+            self._exporter.observe(dict(self._counters), lag, up, this.events)
 
     def _saved_position(self, source: Source) -> Any:
         """A topic keeps its place when its brokers move. From the start, it would count twice."""
-        was_called = getattr(source, "was_called", None)
-        if was_called and source.name not in self._positions:
+        if source.name not in self._positions:
             unused = self._positions.keys() - {other.name for other in self._sources}
-            if former := next(filter(was_called, sorted(unused)), None):
+            if former := next(filter(source.was_called, sorted(unused)), None):
                 self._positions[source.name] = self._positions.pop(former)
         return self._positions.get(source.name)
-
-    def _poll(self, before: dict[str, Poll]) -> dict[str, Poll]:
-        waiting = [s for s in self._sources if s.name not in before or not before[s.name].finished]
-        return before | {
-            source.name: source.poll(_POLL_SECONDS / len(waiting)) for source in waiting
-        }
 
     def _numbered(self, element: Any) -> Any:
         if isinstance(element, DeadLetter) or (
@@ -127,28 +141,13 @@ class Driver:
         self._sequence += 1
         return dataclasses.replace(element, sequence=self._sequence)
 
-    def _commit(self, positions: dict[str, Any], events: list[Event], letters: list[Event]) -> None:
-        self._store.remember("positions", positions)
-        self._store.remember("sequence", self._sequence)
-        with self._store.transaction() as connection:
-            self._outbox.add(connection, events, letters)
-            for source in self._sources:
-                if save := getattr(source, "save", None):
-                    save(connection)
-        self._positions = positions
-        self._outbox.notify()
-        for source in self._sources:
-            source.committed(positions[source.name])
-
 
 def _warm_up(settings: Settings) -> None:
     """Compile the forests, or load them compiled, now rather than ahead of the first alert."""
-    from pipeline._synthetic import Stream
     from subtle import SubgroupTest
+    from subtle.simulation import generate
 
-    stream = Stream(rows=1000)
-    rows = next(stream.tables())
-    treated = rows["variant"].to_numpy() == "B"
+    sample = generate("II", 1000)
     for method in {experiment.method for experiment in settings.experiments}:
         test = SubgroupTest(method=method, propensity=0.5)
-        test.update(rows.select(stream.covariates), treated, rows["converted"].to_numpy())
+        test.update(sample.covariates, sample.treated, sample.outcome)

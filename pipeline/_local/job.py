@@ -14,9 +14,10 @@ from pipeline._local.driver import Driver
 from pipeline._local.outbox import Outbox
 from pipeline._local.store import LocalStore
 from pipeline._local.tuning import tuned
+from pipeline._preflight import check_job
 from pipeline._status.progress import Progress
 from pipeline._terminal import say
-from subtle._errors import InputError, RunError
+from subtle._errors import RunError
 from transforms._data import Event, warning
 from transforms._io import Source, is_stream
 from transforms._settings import Settings
@@ -48,7 +49,7 @@ class Job:
             store = stack.enter_context(contextlib.closing(LocalStore(folder, durable=durable)))
             default = [str(folder / "dead-letters.jsonl")] if durable else []
             dead_letters = self.dead_letters or default
-            self._protect_inputs([*self.outputs, *dead_letters])
+            check_job(self.inputs, [*self.outputs, *dead_letters], shuffle=self.shuffle)
             outbox = Outbox(store.path, self.outputs, dead_letters, durable=durable)
             undelivered: dict[str, int] = {}
 
@@ -84,15 +85,13 @@ class Job:
     ) -> tuple[Settings, list[Source], list[Event]]:
         streams = [url for url in self.inputs if is_stream(url)]
         files = [name for name in self.inputs if not is_stream(name)]
-        if self.shuffle and streams:
-            raise InputError("--shuffle is for files: a stream is read in the order it arrives.")
         sources: list[Source] = []
         warnings: list[Event] = []
         if files:
             from pipeline._preflight import prepare
 
             seed = settings.experiments[0].seed
-            # A survey can be long, or wait on a silent pipe, and there is nothing to save yet.
+            # Preflight can be long, or wait on a silent pipe, and there is nothing to save yet.
             with _on_signals(signal.default_int_handler):
                 prepared = prepare(files, settings, shuffle=self.shuffle, seed=seed)
             settings = prepared.settings
@@ -123,14 +122,6 @@ class Job:
         say(f"note: Metrics are at http://127.0.0.1:{exporter.port}/metrics.")
         return exporter
 
-    def _protect_inputs(self, sinks: list[str]) -> None:
-        for sink in (Path(name) for name in sinks if name != "-" and "://" not in name):
-            for name in (name for name in self.inputs if name != "-" and not is_stream(name)):
-                path = Path(name).absolute()
-                same = sink.exists() and path.exists() and sink.samefile(path)
-                if same or sink.absolute().match(str(path)):
-                    raise InputError(f"{sink} is an input as well as an output. Write elsewhere.")
-
     def _check_ending(self, ended: bool, undelivered: dict[str, int]) -> None:
         left = ", ".join(f"{count:,} for {sink}" for sink, count in undelivered.items())
         if self.state_dir is not None:
@@ -150,7 +141,7 @@ class Job:
 
 
 def _unsaid(warnings: list[Event], store: LocalStore) -> list[Event]:
-    """A file is surveyed at every start, but each of its warnings goes out once."""
+    """A file is checked at every start, but each of its warnings goes out once."""
     said = set(store.recall("warnings") or [])
     store.remember("warnings", sorted(said | {event["id"] for event in warnings}))
     return [event for event in warnings if event["id"] not in said]

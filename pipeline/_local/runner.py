@@ -7,7 +7,6 @@ an unbounded source. Bounded rounds over a store get around all three with the p
 import itertools
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 from typing import Any
 
 import apache_beam as beam
@@ -15,6 +14,7 @@ from apache_beam.options.pipeline_options import DirectOptions, PipelineOptions
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.transforms.environments import EmbeddedPythonEnvironment
 
+from pipeline._local.round import Round
 from pipeline._local.store import LocalStore
 from pipeline._local.tuning import collect_after
 from subtle._errors import InputError, RunError
@@ -22,17 +22,6 @@ from transforms._data import Event
 from transforms._graph import Analyse
 from transforms._settings import Settings
 from transforms._stateful import METRICS_NAMESPACE
-
-
-@dataclass
-class Round:
-    """What goes into one pipeline, and what comes out."""
-
-    elements: list[Any]
-    events: list[Event] = field(default_factory=list)
-    dead_letters: list[Event] = field(default_factory=list)
-    counters: dict[str, int] = field(default_factory=dict)
-
 
 # Elements are handed over in memory: `Create` would pickle them into the graph.
 _running: dict[str, Round] = {}
@@ -54,17 +43,18 @@ class RoundRunner:
         graph = beam.Pipeline(FnApiRunner(), self._options)
         elements = graph | "Start" >> beam.Impulse() | "Read" >> beam.FlatMap(_read, name)
         outputs = elements | "Analyse" >> Analyse(settings, store)
-        outputs.events | "KeepEvents" >> beam.FlatMap(_keep, name, "events")
-        outputs.dead_letters | "KeepDeadLetters" >> beam.FlatMap(_keep, name, "dead_letters")
+        for kind, output in outputs._asdict().items():
+            if output is not None:
+                output | f"Keep {kind}" >> beam.FlatMap(_keep, name, kind)
         self._graph = graph.to_runner_api(default_environment=EmbeddedPythonEnvironment.default())
 
-    def run(self, elements: list[Any]) -> Round:
-        this = self._run(elements)
+    def run(self, this: Round) -> Round:
+        self._run(this)
         collect_after(next(self._numbers))
         return this
 
-    def _run(self, elements: list[Any]) -> Round:
-        _running[self._name] = this = Round(elements)
+    def _run(self, this: Round) -> None:
+        _running[self._name] = this
         graph = type(self._graph)()
         graph.CopyFrom(self._graph)  # The runner rewrites the graph that it is given.
         try:
@@ -77,7 +67,7 @@ class RoundRunner:
             if counter.key.metric.namespace == METRICS_NAMESPACE:
                 name = counter.key.metric.name
                 this.counters[name] = this.counters.get(name, 0) + counter.committed
-        return this
+        this.closing += [""] * this.counters.pop("closing_rounds", 0)
 
 
 def _read(_: bytes, name: str) -> Iterator[Any]:

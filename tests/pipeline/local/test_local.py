@@ -14,7 +14,7 @@ from pipeline._local.store import LocalStore
 from pipeline._synthetic import Stream
 from tests.support.runs import read_lines, run
 from transforms._data.elements import Messages
-from transforms._io.source import Poll
+from transforms._io.source import Poll, Source
 
 STREAM = Stream(rows=4000, experiments=("checkout",))
 PAYLOADS = [b"poison", *STREAM.payloads()]
@@ -24,10 +24,10 @@ class Crash(Exception):
     pass
 
 
-class Replay:
+class Replay(Source):
     """A source that can be read again from any position."""
 
-    name, live = "replay", True
+    name = "replay"
 
     def __init__(self):
         self.acknowledged = 0
@@ -102,12 +102,12 @@ def test_a_crash_in_every_round_changes_no_output(tmp_path, monkeypatch, undistu
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-def test_one_signal_ends_a_survey(tmp_path, monkeypatch, capsys, number):
-    def survey(*_, **__):
+def test_one_signal_ends_preflight(tmp_path, monkeypatch, capsys, number):
+    def preflight(*_, **__):
         signal.raise_signal(number)
-        pytest.fail("the survey went on")
+        pytest.fail("preflight went on")
 
-    monkeypatch.setattr("pipeline._preflight.prepare", survey)
+    monkeypatch.setattr("pipeline._preflight.prepare", preflight)
     flags = ["--arm", "variant", "--control", "A", "--outcome", "converted"]
     assert run("-", *flags, folder=tmp_path).status == 1
     assert "interrupted" in capsys.readouterr().err
