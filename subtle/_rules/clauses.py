@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from datetime import date
 from typing import Any
 
 Node = dict[str, Any]
@@ -18,6 +19,7 @@ class Values:
     without: frozenset[str] = frozenset()
     present: bool = True
     missing: bool = True
+    dates: bool = field(default=False, compare=False)  # the numbers are whole days since 1970
 
     def __and__(self, other: "Values") -> "Values":
         low, high = max(self.low, other.low), min(self.high, other.high)
@@ -26,7 +28,8 @@ class Values:
         only = frozenset.intersection(*named) - without if named else None
         if not (self.present and other.present) or low >= high or only == frozenset():
             return Values(present=False, missing=missing)
-        return Values(low, high, only, frozenset() if named else without, True, missing)
+        without = frozenset() if named else without
+        return Values(low, high, only, without, True, missing, self.dates or other.dates)
 
     def __bool__(self) -> bool:
         return self.present or self.missing
@@ -68,11 +71,24 @@ def _paths(node: Node, path: list[_Step]) -> Iterator[tuple[list[_Step], bool]]:
         yield [*path, (name, Values(present=False))], False
 
 
+def is_dated(node: Node) -> bool:
+    return node.get("type") in ("date", "timestamp")
+
+
+def day_after(days: float) -> str:
+    """The first date above that many days since 1970.
+
+    Rules say `>=` this date, which holds alike for a date, a time of that day and its ISO text.
+    """
+    ordinal = date(1970, 1, 1).toordinal() + math.floor(days) + 1
+    return date.fromordinal(min(max(ordinal, 1), date.max.toordinal())).isoformat()
+
+
 def sides(node: Node) -> tuple[Values, Values]:
     """The values that answer a split with yes and with no, missing ones aside."""
     if node["test"] == "above":
-        threshold = node["threshold"]
-        return Values(low=threshold, missing=False), Values(high=threshold, missing=False)
+        some = Values(missing=False, dates=is_dated(node))
+        return replace(some, low=node["threshold"]), replace(some, high=node["threshold"])
     if node["test"] == "in":
         levels = frozenset(node["levels"])
         return Values(only=levels, missing=False), Values(without=levels, missing=False)

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from subtle._errors import InputError, suggest
 from subtle._models.covariates import as_table
-from subtle._rules.clauses import Node, clauses, splits
+from subtle._rules.clauses import Node, clauses, is_dated, splits
 from subtle._rules.writing import as_sql, as_text
 
 
@@ -23,10 +23,12 @@ class Rule:
     Attributes:
         tree: Nested splits whose leaves say whether their rows are included.
         share: The share of the training rows that are inside.
+        version: Counts an advisor's rules from 1.
     """
 
     tree: Node
     share: float
+    version: int = 1
 
     @cached_property
     def text(self) -> str:
@@ -47,16 +49,18 @@ class Rule:
         names = list(dict.fromkeys(node["covariate"] for node in splits(self.tree)))
         return _includes(self.tree, _select(covariates, names))
 
-    def to_dict(self) -> dict[str, Any]:
-        """The `rule` of an output event."""
+    def to_dict(self, *, versioned: bool = False) -> dict[str, Any]:
+        """The `rule` of an output event. A `version` of 1 is left out unless `versioned`."""
         tree = copy.deepcopy(self.tree)
-        return {"text": self.text, "sql": self.sql, "tree": tree, "share": self.share}
+        fields = {"text": self.text, "sql": self.sql, "tree": tree, "share": self.share}
+        return fields | {"version": self.version} if versioned or self.version > 1 else fields
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> Self:
         """Rebuild a rule from `to_dict`, or from the `rule` of an output event."""
         try:
-            rule = cls(copy.deepcopy(stored["tree"]), float(stored["share"]))
+            tree, share = copy.deepcopy(stored["tree"]), float(stored["share"])
+            rule = cls(tree, share, int(stored.get("version", 1)))
             clauses(rule.tree)
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(
@@ -92,15 +96,30 @@ def _includes(node: Node, table: pa.Table) -> np.ndarray:
 def _says_yes(node: Node, column: pa.ChunkedArray) -> np.ndarray:
     try:
         if node["test"] == "above":
+            if is_dated(node):
+                return _whole_days(column) > node["threshold"]
             numbers = column.cast(pa.float64(), safe=False)
             return numbers.to_numpy(zero_copy_only=False) > node["threshold"]
         levels = pa.array(node["levels"], pa.string())
         return pc.is_in(column.cast(pa.string()), levels).to_numpy(zero_copy_only=False)
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
         wanted = "numbers" if node["test"] == "above" else "categories"
+        wanted = "dates, as such or as ISO 8601 text," if is_dated(node) else wanted
         raise InputError(
             f"The rule needs {wanted} in {node['covariate']!r}, but it holds {column.type}."
         ) from None
+
+
+def _whole_days(column: pa.ChunkedArray) -> np.ndarray:
+    """Days since 1970, in UTC."""
+    if pa.types.is_string(column.type):
+        try:
+            column = column.cast(pa.timestamp("us"))
+        except pa.ArrowInvalid:
+            column = column.cast(pa.timestamp("us", "UTC"))
+    if not pa.types.is_temporal(column.type):
+        raise pa.ArrowInvalid
+    return column.to_numpy().astype("datetime64[D]").astype(float)
 
 
 def _select(covariates: Any, names: list[str]) -> pa.Table:

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable, Mapping
 
-from subtle._rules.clauses import Clause, Values
+from subtle._rules.clauses import Clause, Values, day_after
 
 # Words that some common engine reserves, or reads as a function when they stand bare.
 _SQL_WORDS = """
@@ -67,7 +67,8 @@ def _write(
 def _options(name: str, values: Values, level: Callable[[str], str], *, sql: bool) -> list[str]:
     """The condition on present values, then the one on missing values, each where it applies."""
     options = []
-    low, high = _number(values.low), _number(values.high)
+    above, below = (">=", "<") if values.dates else (">", "<=")
+    low, high = (_limit(limit, values.dates, sql=sql) for limit in (values.low, values.high))
     if levels := values.only or values.without:
         listed = ", ".join(level(value) for value in sorted(levels))
         if len(levels) == 1:
@@ -76,10 +77,10 @@ def _options(name: str, values: Values, level: Callable[[str], str], *, sql: boo
             operator = "in" if values.only else "not in"
             options.append(f"{name} {operator.upper() if sql else operator} ({listed})")
     elif low and high:
-        between = f"{name} > {low} AND {name} <= {high}" if sql else f"{low} < {name} <= {high}"
-        options.append(between)
+        start = f"{name} {above} {low} AND" if sql else f"{low} {above.replace('>', '<')}"
+        options.append(f"{start} {name} {below} {high}")
     elif low or high:
-        options.append(f"{name} > {low}" if low else f"{name} <= {high}")
+        options.append(f"{name} {above} {low}" if low else f"{name} {below} {high}")
     elif values.present:
         options.append(f"{name} IS NOT NULL" if sql else f"{name} is not missing")
     if values.missing:
@@ -87,9 +88,12 @@ def _options(name: str, values: Values, level: Callable[[str], str], *, sql: boo
     return options
 
 
-def _number(value: float) -> str:
+def _limit(value: float, dates: bool, *, sql: bool) -> str:
     if math.isinf(value):
         return ""
+    if dates:
+        # Engines read plain text as the column's own type, be it a date, a timestamp or text.
+        return f"'{day_after(value)}'" if sql else day_after(value)
     written = repr(float(value)).removesuffix(".0")
     # An engine may read a long literal as a decimal and round it twice; an exponent prevents that.
     return f"{written}e0" if len(written) > 16 and "e" not in written else written

@@ -186,3 +186,35 @@ def test_mistakes_are_named():
         rule.matches(pa.table({"age": ["old"]}))
     with pytest.raises(InputError, match="not a rule"):
         Rule.from_dict({"type": "rejected"})
+
+
+def after(name, day, **rest):
+    days = int(np.datetime64(day).astype(int))
+    return above(name, days, **rest) | {"type": "timestamp"}
+
+
+def test_a_rule_on_a_date_shows_dates_and_takes_whole_days():
+    rule = Rule(after("signup", "2024-02-28", yes=after("signup", "2024-03-31", yes=OUT, no=IN)), 1)
+    assert rule.text == "2024-02-29 <= signup < 2024-04-01"
+    times = [
+        "2024-02-28T23:59:59",
+        "2024-02-29T00:00:00",
+        "2024-03-31T23:59:59",
+        "2024-04-01",
+        None,
+    ]
+    text = pa.table({"signup": times})
+    expected = [False, True, True, False, False]
+    assert rule.matches(text).tolist() == by_sqlite(rule.sql, text) == expected
+    stamps = text["signup"].cast(pa.timestamp("s"))
+    for column in (stamps, stamps.cast(pa.date32())):
+        assert by_duckdb(rule.sql, pa.table({"signup": column})) == expected
+    assert rule.matches({"signup": ["2024-02-28T23:00:00-05:00"]}).tolist() == [True]
+    with pytest.raises(InputError, match="needs dates"):
+        rule.matches({"signup": [19_800]})
+
+
+def test_a_version_is_kept_and_a_first_rule_is_written_as_it_always_was():
+    assert "version" not in Rule(IN, 1).to_dict()
+    assert Rule(IN, 1).to_dict(versioned=True)["version"] == 1
+    assert Rule.from_dict(Rule(IN, 1, 3).to_dict()).version == 3
