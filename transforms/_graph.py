@@ -28,18 +28,20 @@ import apache_beam as beam
 from transforms._data.elements import Chunk, Heartbeat
 from transforms._data.packets import Keyed
 from transforms._experiment_step import _TestFn
-from transforms._join_steps import ByUnit
+from transforms._join_steps import Join
 from transforms._mapping.decoder import Decoder
+from transforms._mapping.lookups import with_checksums
 from transforms._route_step import _RouteFn
 from transforms._settings.settings import Settings
 from transforms._state.cells import Store
 
 
 class Outputs(NamedTuple):
-    """Two collections of dicts that are ready for JSON."""
+    """Events and dead letters are dicts that are ready for JSON."""
 
     events: Any
     dead_letters: Any
+    closing: Any = None  # not empty when the join needs one more round
 
 
 class Analyse(beam.PTransform):
@@ -50,21 +52,24 @@ class Analyse(beam.PTransform):
 
     def __init__(self, settings: Settings, store: Store | None = None) -> None:
         super().__init__()
-        self._settings, self._store = settings, store
+        self._settings, self._store = with_checksums(settings), store
 
     def expand(self, elements: Any) -> Any:
         settings, store = self._settings, self._store
         parsed = elements | "Parse" >> beam.FlatMap(_parse, Decoder(settings))
         keyed = [parsed | "Route" >> beam.ParDo(_RouteFn(settings)).with_output_types(Keyed)]
-        if any(experiment.joined for experiment in settings.experiments):
+        closing = None
+        if settings._joined:
             raw = parsed | "RawEvents" >> beam.Filter(lambda e: isinstance(e, Chunk | Heartbeat))
-            keyed.append(raw | "Join" >> ByUnit(settings, store))
+            joined = raw | "Join" >> Join(settings, store)
+            keyed.append(joined.packets)
+            closing = joined.closing
         tested = (
             keyed
             | "Gather" >> beam.Flatten().with_output_types(Keyed)
             | "Test" >> beam.ParDo(_TestFn(settings, store)).with_outputs("dead", main="events")
         )
-        return Outputs(tested.events, tested.dead)
+        return Outputs(tested.events, tested.dead, closing)
 
 
 def _parse(element: Any, decoder: Decoder) -> list[Any]:
