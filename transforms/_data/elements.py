@@ -14,6 +14,7 @@ class Messages:
     payloads: list[bytes]
     positions: list[int]  # offsets, line numbers or message ids
     sequence: int = 0  # orders the elements of a round; the local driver sets it
+    after_gap: bool = False  # the partition's records before these were never read
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +30,7 @@ class Chunk:
     positions: pa.Array  # int64, one for each row
     sequence: int = 0
     sources: pa.DictionaryArray | None = None  # each row's own, when they differ
+    after_gap: bool = False  # as in `Messages`
 
 
 @dataclass(frozen=True, kw_only=True)

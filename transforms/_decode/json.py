@@ -4,10 +4,11 @@ pyarrow parses a block at once when the block is plainly regular. Any other bloc
 record at a time. Both ways give the same cells.
 """
 
+import functools
 import json
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,53 +18,65 @@ import pyarrow.compute as pc
 import pyarrow.json
 
 from transforms._data import columns as col
-from transforms._data.elements import Chunk, DeadLetter, Messages
-from transforms._decode.records import MAX_DEPTH, BadRecord, from_records, raw_record
+from transforms._data.elements import Chunk, Messages
+from transforms._decode.binary import undeclared
+from transforms._decode.records import (
+    MAX_DEPTH,
+    MAX_MESSAGE_BYTES,
+    BadRecord,
+    Parsed,
+    check_size,
+    chunk_of,
+    from_records,
+    to_chunk,
+)
 
-MAX_MESSAGE_BYTES = 1 << 20
 _ARROW_TYPES = {bool: pa.bool_(), str: pa.string(), int: pa.float64(), float: pa.float64()}
 _TYPE_SAMPLE = 200
+_MOST_DOTS = 6  # each doubles the ways in which a name may be spread over objects
 # The type that each field last had. Only a guess: a wrong one sends a block the slow way.
 _guesses: dict[str, pa.DataType] = {}
 
-Parsed = tuple[Chunk, list[DeadLetter]]
 
-
-def parse_messages(messages: Messages, fields: Sequence[str]) -> Parsed:
-    """Parse one JSON object from each message."""
+def parse_messages(
+    messages: Messages, fields: Sequence[str], nested: Collection[str] = ()
+) -> Parsed:
+    """Parse one JSON object from each message. Fields in `nested` may be lists or objects."""
     payloads = messages.payloads
-    positions = np.asarray(messages.positions, dtype=np.int64)
-    table = _parse_block(b"\n".join(payloads) + b"\n", fields, len(payloads))
-    letters: list[DeadLetter] = []
+    table = _parse_block(b"\n".join(payloads) + b"\n", fields, nested, len(payloads))
     if table is None:
-        table, positions, letters = _parse_each(payloads, positions, fields, messages.source)
-    chunk = Chunk(
-        source=messages.source,
-        table=table,
-        positions=pa.array(positions),
-        sequence=messages.sequence,
-    )
-    return chunk, letters
+        return to_chunk(messages, *_parse_each(payloads, fields, nested))
+    return chunk_of(messages, table, np.asarray(messages.positions, dtype=np.int64)), []
 
 
-def parse_lines(block: bytes, fields: Sequence[str], *, source: str, first_line: int) -> Parsed:
+def parse_lines(
+    block: bytes,
+    fields: Sequence[str],
+    *,
+    source: str,
+    first_line: int,
+    nested: Collection[str] = (),
+) -> Parsed:
     """Parse whole lines of UTF-8 JSON Lines. Blank lines are skipped."""
-    table = _parse_block(block if block.endswith(b"\n") else block + b"\n", fields, None)
+    table = _parse_block(block if block.endswith(b"\n") else block + b"\n", fields, nested, None)
     if table is not None:
         positions = pa.array(np.arange(first_line, first_line + table.num_rows))
         return Chunk(source=source, table=table, positions=positions), []
     lines = {at: line for at, line in enumerate(block.split(b"\n"), first_line) if line.strip()}
     messages = Messages(source=source, payloads=list(lines.values()), positions=list(lines))
-    return parse_messages(messages, fields)
+    if len(lines) < block.count(b"\n"):  # it may be regular without the blank lines
+        return parse_messages(messages, fields, nested)
+    return to_chunk(messages, *_parse_each(messages.payloads, fields, nested))
 
 
-def _parse_block(block: bytes, fields: Sequence[str], expected: int | None) -> pa.Table | None:
+def _parse_block(
+    block: bytes, fields: Sequence[str], nested: Collection[str], expected: int | None
+) -> pa.Table | None:
     lines = _count_regular_lines(block)
-    if lines is None or expected not in (None, lines):
+    if lines is None or expected not in (None, lines) or not fields:
         return None
     if not all(name in _guesses for name in fields):
-        sample = block[:MAX_MESSAGE_BYTES].split(b"\n", _TYPE_SAMPLE)[:-1]
-        _parse_each(sample, np.arange(len(sample)), fields, "")
+        _parse_each(block[:MAX_MESSAGE_BYTES].split(b"\n", _TYPE_SAMPLE)[:-1], fields, nested)
     try:
         parsed = pyarrow.json.read_json(
             pa.BufferReader(block),
@@ -103,16 +116,18 @@ def _count_regular_lines(block: bytes) -> int | None:
 
 
 def _schema(fields: Sequence[str]) -> pa.Schema:
-    """A dotted name may be a key of its own or a path, so the schema offers both."""
-    tree: dict[str, Any] = {name: _guesses[name] for name in fields}
-    for name in (name for name in fields if "." in name):
-        *parents, leaf = name.split(".")
-        node = tree
-        for parent in parents:
-            node = node.setdefault(parent, {})
-            if not isinstance(node, dict):
-                raise BadRecord("wrong_type", f"{parent!r} is read both as a value and a parent")
-        node[leaf] = _guesses[name]
+    """A dot may be part of a key or lead into an object, so the schema offers every way."""
+    tree: dict[str, Any] = {}
+    for name in fields:
+        for *parents, leaf in _paths(name):
+            node = tree
+            for parent in parents:
+                node = node.setdefault(parent, {})
+                if not isinstance(node, dict):
+                    break
+            if not isinstance(node, dict) or isinstance(node.get(leaf), dict):
+                raise BadRecord("wrong_type", "a field is read both as a value and a parent")
+            node[leaf] = _guesses[name]
 
     def members(node: dict[str, Any]) -> list[tuple[str, pa.DataType]]:
         return [(k, pa.struct(members(v)) if isinstance(v, dict) else v) for k, v in node.items()]
@@ -120,12 +135,19 @@ def _schema(fields: Sequence[str]) -> pa.Schema:
     return pa.schema(members(tree))
 
 
+def _paths(name: str) -> Iterator[list[str]]:
+    """The longest first key comes first, as in `from_records`."""
+    if name.count(".") > _MOST_DOTS:
+        raise BadRecord("too_deep", "the name has too many parts")
+    yield [name]
+    for at in reversed([at for at, letter in enumerate(name) if letter == "."]):
+        yield from ([name[:at], *rest] for rest in _paths(name[at + 1 :]))
+
+
 def _field(parsed: pa.Table, name: str) -> pa.ChunkedArray:
-    own = parsed.column(name)
-    if "." not in name or own.type == pa.null():
-        return own
-    root, *path = name.split(".")
-    return pc.coalesce(own, pc.struct_field(parsed.column(root), path))
+    ways = [pc.struct_field(parsed.column(root), path) for root, *path in _paths(name) if path]
+    filled = [way for way in (parsed.column(name), *ways) if way.null_count < len(way)]
+    return functools.reduce(pc.coalesce, filled) if filled else parsed.column(name)
 
 
 def _exact(column: pa.ChunkedArray) -> bool:
@@ -136,33 +158,17 @@ def _exact(column: pa.ChunkedArray) -> bool:
 
 
 def _parse_each(
-    payloads: Sequence[bytes], positions: np.ndarray, fields: Sequence[str], source: str
-) -> tuple[pa.Table, np.ndarray, list[DeadLetter]]:
-    records: list[Any] = []
-    for payload in payloads:
-        try:
-            records.append(_decode(payload))
-        except BadRecord as problem:
-            records.append(problem)
-    cells, problems = from_records(records, fields)
+    payloads: Sequence[bytes], fields: Sequence[str], nested: Collection[str]
+) -> tuple[dict[str, list[Any]], dict[int, BadRecord]]:
+    cells, problems = from_records(list(map(read_json, payloads)), fields, nested)
     for name, values in cells.items():
         _guesses[name] = _guess(values) or _guesses.get(name, pa.null())
-    letters = [
-        DeadLetter(
-            source=source,
-            position=int(positions[row]),
-            reason=problem.reason,
-            detail=problem.detail,
-            record=raw_record(payloads[row], MAX_MESSAGE_BYTES),
-        )
-        for row, problem in problems.items()
-    ]
-    table = pa.table({name: col.from_python(values) for name, values in cells.items()})
-    return table, np.delete(positions, list(problems)), letters
+    return cells, problems
 
 
 def _guess(values: list[Any]) -> pa.DataType | None:
-    kinds = Counter(type(value) for value in values if value is not None)
+    kinds = Counter(map(type, values))
+    del kinds[type(None)]
     if not kinds:
         return None
     kind = kinds.most_common(1)[0][0]
@@ -171,15 +177,18 @@ def _guess(values: list[Any]) -> pa.DataType | None:
     return _ARROW_TYPES[kind]
 
 
-def _decode(payload: bytes) -> Any:
-    if len(payload) > MAX_MESSAGE_BYTES:
-        raise BadRecord("too_large", f"{len(payload):,} bytes; the limit is {MAX_MESSAGE_BYTES:,}")
+def read_json(payload: bytes) -> Any:
+    """Return the record, or the `BadRecord` that says why there is none."""
     try:
-        record = orjson.loads(payload)
-    except orjson.JSONDecodeError:
-        record = _decode_leniently(payload)
+        check_size(payload)
+        try:
+            record = orjson.loads(payload)
+        except orjson.JSONDecodeError:
+            record = _decode_leniently(payload)
+    except BadRecord as problem:
+        return problem
     if payload.count(b"{") + payload.count(b"[") > MAX_DEPTH and _depth(record) > MAX_DEPTH:
-        raise BadRecord("too_deep", f"nested more than {MAX_DEPTH} levels deep")
+        return BadRecord("too_deep", f"nested more than {MAX_DEPTH} levels deep")
     return record
 
 
@@ -187,6 +196,8 @@ def _decode_leniently(payload: bytes) -> Any:
     """Like pyarrow, put up with NaN in a field that nobody reads; otherwise name the fault."""
     if not payload.strip():
         raise BadRecord("empty", "the message is empty")
+    if cause := undeclared(payload):
+        raise BadRecord("binary", cause)
     try:
         return json.loads(payload.decode("utf-8-sig"), parse_int=_integer)
     except UnicodeDecodeError as error:
