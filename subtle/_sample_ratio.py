@@ -83,6 +83,18 @@ class SampleRatioCheck:
             if self.mismatch_at is not None:
                 return
 
+    def update_pair(self, treated: np.ndarray, chance: np.ndarray) -> None:
+        """Add rows of two arms. For a chance of treatment that is NaN, take the share so far."""
+        if self.mismatch_at is not None or not len(treated):
+            return
+        if (unknown := np.isnan(chance)).any():
+            control, earlier = self.observed
+            rows = control + earlier + np.arange(len(treated))
+            share = (earlier + treated.cumsum() - treated + 0.5) / (rows + 1)
+            chance = np.where(unknown, share, chance)
+        steady = chance.min() == chance.max()
+        self.update(treated, np.array([1 - chance, chance]).T[0 if steady else slice(None)])
+
     def _checked(self, arm_codes: ArrayLike, probabilities: ArrayLike) -> tuple[np.ndarray, ...]:
         codes = np.asarray(arm_codes)
         weights = np.asarray(probabilities, float)
@@ -161,6 +173,15 @@ class SampleRatioCheck:
         for name in _ARRAYS:
             setattr(check, name, arrays[name[1:]])
         return check
+
+
+def contradicts(rows: int, drawn: int, expected: float, alpha: float) -> bool:
+    """Whether an arm's count so far is beyond chance, for those who have totals and not rows.
+
+    It is as valid at any time as the check above, but slower on a change that comes late.
+    """
+    log_ratio = drawn * _TILTS - rows * np.log1p(expected / max(rows, 1) * np.expm1(_TILTS))
+    return bool(np.logaddexp.reduce(log_ratio) >= math.log(len(_TILTS) / alpha))
 
 
 def _log_start_weight(earlier_blocks: np.ndarray) -> np.ndarray:

@@ -1,0 +1,200 @@
+"""An always-valid test that the treated share is the same in every segment of a covariate.
+
+A segment is a level, a range of numbers, all numbers beyond a cut, or the missing values. Cuts
+come from the covariate's first values, never from the arms. Each segment has four sums: its rows M,
+its treated rows T, and their mean E and variance V under the null. For a tilt λ of the odds,
+exp(λ(T − E) − ψ) is a supermartingale when ψ bounds the cumulant of T − E. Two bounds hold, and
+the smaller is used: the binomial's and Bennett's. The evidence is a mean over tilts and segments.
+
+In a block of rows that all have one chance, known or not, E and V are conditional on the block's
+treated count. T is then hypergeometric, for which both bounds hold too (Hoeffding; and it is a sum
+of independent coins). So a wrong overall share is not laid at the door of some covariate.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from subtle._jit import kernel
+
+_FIRST_VALUES = 50
+_SLOTS = 64
+_MISSING = _SLOTS - 1
+_OTHER = _SLOTS - 2  # the levels that came too late for a slot of their own
+_BEYOND = _SLOTS // 2  # a number's ranges come first, and from here its cuts
+_MOST_CUTS = 28
+_FEWER_CUTS = 13
+_TILTS = 19  # each way, from 4 down to 1/128
+_ROWS, _TREATED, _EXPECTED, _VARIANCE = range(4)
+
+
+class Segment(NamedTuple):
+    """Some values of a covariate, and how their rows were split."""
+
+    level: int | None  # a level's code, or -1 for the rarest levels together
+    limits: list[tuple[str, float]]  # such as (">=", 3). Missing values have no level and none
+    rows: int
+    treated: int
+    expected: float
+
+
+class Balance:
+    """The sums of every segment. Its attributes are stored by name."""
+
+    def __init__(self, columns: int) -> None:
+        self.cuts = np.zeros((columns, _FIRST_VALUES))  # until there are cuts, the first values
+        self.cut_counts = np.zeros(columns, np.int64)  # and then minus their number
+        self.sums = np.zeros((columns, _SLOTS, 4))
+
+    def strongest(self, column: int, categorical: bool) -> Segment:
+        """The segment of a column that is furthest from its expected split."""
+        sums = self.sums[column]
+        excess = np.array([_contrast(sums, slot, categorical) for slot in range(_SLOTS)])
+        # Of two segments that mirror each other, the smaller says more.
+        slot = int(np.where(excess >= 0.999 * excess.max(), sums[:, _ROWS], np.inf).argmin())
+        level, limits = None, []
+        if slot != _MISSING and categorical:
+            level = slot if slot != _OTHER else -1
+        elif slot != _MISSING:
+            limits = _limits(slot, self.cuts[column, : self.cut_counts[column]].tolist())
+        rows, treated, expected, _ = sums[slot]
+        return Segment(level, limits, int(rows), int(treated), float(expected))
+
+
+@kernel
+def add_block(
+    sums: np.ndarray,
+    cuts: np.ndarray,
+    cut_count: int,
+    values: np.ndarray,
+    categorical: bool,
+    terms: np.ndarray,
+    steady: bool,
+    block: np.ndarray,
+) -> int:
+    """Add one block of one column, and return its new count of cuts.
+
+    `terms` has each row's part of the four sums, and `block` is zeroed room to work in.
+    """
+    if not categorical and cut_count <= 0:
+        cut_count = _collect(cuts, -cut_count, values)
+    size = len(values)
+    for row in range(size):
+        value = values[row]
+        if math.isnan(value):
+            slot = _MISSING
+        elif categorical:
+            slot = int(value) if 0 <= value < _OTHER else _OTHER
+        elif cut_count <= 0:
+            continue
+        else:
+            slot = 0
+            for cut in range(cut_count):
+                slot += value >= cuts[cut]
+        for term in range(4):
+            block[slot, term] += terms[row, term]
+    if not categorical:
+        _beyond_each_cut(block, cut_count)
+    for slot in range(_SLOTS):
+        if block[slot, _ROWS]:
+            if steady:
+                block[slot, _VARIANCE] *= (size - block[slot, _ROWS]) / (size - 1)
+            for term in range(4):
+                sums[slot, term] += block[slot, term]
+                block[slot, term] = 0
+    return cut_count
+
+
+@kernel
+def _collect(cuts: np.ndarray, held: int, values: np.ndarray) -> int:
+    """Gather a column's first values, and make cuts of them once there are enough."""
+    for row in range(len(values)):
+        value = values[row]
+        if held < _FIRST_VALUES and not math.isnan(value):
+            place = held
+            while place and cuts[place - 1] > value:
+                cuts[place] = cuts[place - 1]
+                place -= 1
+            cuts[place] = value
+            held += 1
+    if held < _FIRST_VALUES:
+        return -held
+    count = 1
+    for place in range(1, _FIRST_VALUES):
+        if cuts[place] > cuts[count - 1]:
+            cuts[count] = cuts[place]
+            count += 1
+    if count > _MOST_CUTS:
+        for cut in range(_FEWER_CUTS):
+            cuts[cut] = cuts[cut * (count - 1) // (_FEWER_CUTS - 1)]
+        count = _FEWER_CUTS
+    cuts[count] = np.nextafter(cuts[count - 1], np.inf)  # what is larger may be a group apart
+    return count + 1
+
+
+@kernel
+def _beyond_each_cut(block: np.ndarray, count: int) -> None:
+    """Sum the ranges below each low cut, and those above each high one."""
+    for term in range(4 if count > 0 else 0):
+        below = above = 0.0
+        for cut in range(count // 2):
+            below += block[cut, term]
+            block[_BEYOND + cut, term] = below
+        for cut in range(count - 1, count // 2 - 1, -1):
+            above += block[cut + 1, term]
+            block[_BEYOND + cut, term] = above
+
+
+def _limits(slot: int, cuts: list[float]) -> list[tuple[str, float]]:
+    """The comparisons that select a number's slot."""
+    first = last = slot
+    if (cut := slot - _BEYOND) >= 0:
+        first, last = (0, cut) if cut < len(cuts) // 2 else (cut + 1, len(cuts))
+    if first == last == len(cuts) - 1:
+        return [("=", cuts[-2])]
+    lower = [[], *([(">=", cut)] for cut in cuts[:-1]), [(">", cuts[-2])]]
+    upper = [*([("<", cut)] for cut in cuts[:-1]), [("<=", cuts[-2])], []]
+    return [*lower[first], *upper[last]]
+
+
+@kernel
+def is_unbalanced(sums: np.ndarray, categorical: bool, cut_count: int, limit: float) -> bool:
+    """Whether a column's evidence has reached `limit`. Only segments that stand out are added."""
+    evidence, notable = 0.0, math.log(limit) + 8
+    for slot in range(_SLOTS):
+        rows, variance = sums[slot, _ROWS], sums[slot, _VARIANCE]
+        excess = sums[slot, _TREATED] - sums[slot, _EXPECTED]
+        if (
+            excess * excess <= notable * variance / 2
+            or _contrast(sums, slot, categorical) < notable
+        ):
+            continue
+        if slot == _MISSING:
+            weight = 0.1
+        elif categorical:
+            weight = 0.24 / (slot + 2)  # common levels come first
+        else:
+            weight = 0.9 / (2 * cut_count + 1)
+        chance = sums[slot, _EXPECTED] / rows
+        for step in range(_TILTS):
+            size = 4 * math.pow(2.0, -step / 2)
+            tilt = math.copysign(size, excess)
+            binomial = rows * (math.log1p(chance * math.expm1(tilt)) - tilt * chance)
+            cumulant = min(binomial, variance * (math.expm1(size) - size))
+            evidence += weight / (2 * _TILTS) * math.exp(tilt * excess - cumulant)
+    return evidence >= limit
+
+
+@kernel
+def _contrast(sums: np.ndarray, slot: int, categorical: bool) -> float:
+    """z² of a segment's excess of treated rows, less its part of any excess in the whole."""
+    if sums[slot, _VARIANCE] < 1e-9:
+        return 0.0
+    rows = sums[_MISSING, _ROWS]
+    whole = sums[_MISSING, _TREATED] - sums[_MISSING, _EXPECTED]
+    for part in range(_MISSING if categorical else _BEYOND):
+        rows += sums[part, _ROWS]
+        whole += sums[part, _TREATED] - sums[part, _EXPECTED]
+    excess = sums[slot, _TREATED] - sums[slot, _EXPECTED] - whole * sums[slot, _ROWS] / rows
+    return excess * excess / sums[slot, _VARIANCE]

@@ -1,0 +1,91 @@
+"""An always-valid test that a value's earlier rows say nothing of the arm of its next.
+
+They do when whole accounts or stores are randomized, and when each of many levels has its own
+split. Four bettors stake on each row's arm from the earlier rows with its value, as a Pólya urn
+would. Any stake fixed before the arm is seen keeps their wealth a martingale, so it is no fault
+that the table of values is small. Half of it keeps the values with the least hash, which is a fair
+sample however late a value returns, and half keeps the most recent.
+"""
+
+import math
+
+import numpy as np
+
+from subtle._jit import kernel
+
+_HALF = 128
+_EMPTY = 2**32 - 1
+# How many rows' worth of trust each bettor puts in the declared chance. The first has next to
+# none: it expects a value to keep its arm.
+_TRUST = np.array([0.05, 1.0, 8.0, 64.0])
+_MOST_STAKED = 0.98
+_ROWS, _EXCESS = range(2)
+
+
+class Repeats:
+    """The bettors of every column. Its attributes are stored by name."""
+
+    def __init__(self, columns: int) -> None:
+        self.keys = np.full((columns, 2 * _HALF), _EMPTY, np.uint32)
+        self.counts = np.zeros((columns, 2 * _HALF, 2), np.float32)
+        self.wealth = np.zeros((columns, len(_TRUST)))
+
+    def clustered(self, like_ids: np.ndarray) -> list[int]:
+        """The columns, likeliest unit first, in which several values have each kept to one arm."""
+        bold = self.wealth[:, 0]
+        several = (self.counts[..., _ROWS] > 1).sum(axis=1) >= 3
+        found = np.flatnonzero(several & (bold >= 20) & (bold >= self.wealth.max(axis=1)))
+        return found[np.argsort(-bold[found] * np.where(like_ids[found], 100, 1))].tolist()
+
+
+@kernel
+def bet_on_block(
+    keys: np.ndarray,
+    counts: np.ndarray,
+    wealth: np.ndarray,
+    values: np.ndarray,
+    categorical: bool,
+    treated: np.ndarray,
+    chance: np.ndarray,
+    drift: np.ndarray,
+    grant: float,
+) -> float:
+    """Bet on one block of one column. `drift` is the excess of treated rows so far, for each row.
+
+    Taking it out keeps a wrong overall share from looking like a fault of this column, and NaN
+    stops the betting. Each block brings a `grant`, so that a late change still shows. Returns the
+    bettors' wealth.
+    """
+    for bettor in range(len(_TRUST)):
+        wealth[bettor] += grant / len(_TRUST)
+    for row in range(len(values)):
+        if math.isnan(values[row]) or (categorical and values[row] < 0):
+            continue
+        slot = _find(keys, counts, np.float64(values[row]).view(np.uint64))
+        rows, p = counts[slot, _ROWS], chance[row]
+        if rows and not math.isnan(drift[row]):
+            excess = counts[slot, _EXCESS] - rows * drift[row]
+            payoff = 1 / p if treated[row] else -1 / (1 - p)
+            for bettor in range(len(_TRUST)):
+                lean = excess / (rows + _TRUST[bettor])
+                lean = min(max(lean, -_MOST_STAKED * p), _MOST_STAKED * (1 - p))
+                wealth[bettor] *= 1 + lean * payoff
+        if rows < 2**20:  # float32 counts exactly well beyond this
+            counts[slot, _ROWS] += 1
+            counts[slot, _EXCESS] += treated[row] - p
+    return wealth[0] + wealth[1] + wealth[2] + wealth[3]
+
+
+@kernel
+def _find(keys: np.ndarray, counts: np.ndarray, bits: np.uint64) -> int:
+    """The slot of a value. One that is not in the table takes another's place."""
+    bits = (bits ^ (bits >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+    key = np.uint32(bits >> np.uint64(33))
+    slot = int(key) % _HALF
+    if key > keys[slot]:
+        slot = _HALF + int(key) // _HALF % _HALF
+    if key != keys[slot]:
+        keys[slot] = key
+        counts[slot, _ROWS] = counts[slot, _EXCESS] = 0
+    return slot
