@@ -39,11 +39,13 @@ def read_history(
     if dropped := int(np.sum(~usable)):
         notes.append(f"{dropped:,} {'row has' if dropped == 1 else 'rows have'} no usable outcome.")
     table = table.filter(usable)
-    typed = {name: _typed(col.column(table, name)) for name in covariates}
+    typed = {name: _typed(name, col.column(table, name)) for name in covariates}
     return pa.table(typed), values[usable], notes
 
 
-def _typed(column: pa.Array) -> pa.Array:
-    if kinds.ValueCounts().add(column).kind == "categorical":
-        return col.texts(column).dictionary_encode()
-    return pa.array(col.numbers(column)[0])
+def _typed(name: str, column: pa.Array) -> pa.Array:
+    """A date is planned for as a number of days."""
+    kind = kinds.ValueCounts(name).add(column).kind
+    if kind == "categorical":
+        return kinds.read(column, kind)[0]
+    return pa.array(kinds.ordered(column, kind))

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from transforms._data import columns as col
     from transforms._data import kinds
     from transforms._data.elements import Chunk, Counts, DeadLetter, Heartbeat
+    from transforms._data.ids import unit_keys
     from transforms._data.kinds import VOTERS, vote
     from transforms._data.output import NO_EXPERIMENT, SCHEMA_VERSION, Event, is_alert, warning
     from transforms._data.sieve import shown, take

@@ -11,9 +11,20 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from transforms._data.amounts import as_plain_numbers
+
 # A column with both numbers and text. `text` is set for every cell that is not missing.
 MIXED = pa.struct([("number", pa.float64()), ("text", pa.string())])
-MISSING_NUMBER = ("", "na", "n/a", "#n/a", "nan", "null", "none")
+# What tools write for no value.
+BLANKS = (
+    *("null", "NULL", "Null", "(null)", "N/A", "n/a", "NA", "<NA>", "NaN", "nan", "NaT", "\\N"),
+    *(".", "-", "--", "\N{EN DASH}", "\N{EM DASH}", "(not set)", "(blank)", "(empty)"),
+    *("#N/A", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"),
+)
+# These are missing among numbers and dates, but as often a category, such as a plan.
+_UNKNOWN = ("none", "(none)", "nil", "undefined", "unknown", "missing", "not set", "n.a.", "?")
+_NO_DATE = ("0000-00-00", "0000-00-00 00:00:00")  # MySQL's
+MISSING_NUMBER = ("", *(word.lower() for word in BLANKS), *_UNKNOWN, *_NO_DATE)
 TRUE = ("true", "yes", "t", "y")
 FALSE = ("false", "no", "f", "n")
 NUMBER_PATTERN = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
@@ -44,8 +55,7 @@ def plain(array: pa.Array) -> pa.Array:
     if pa.types.is_floating(kind):
         return array.cast(pa.float64())
     if pa.types.is_decimal(kind):
-        # Arrow's direct cast is not correctly rounded, so it would disagree with a CSV.
-        return array.cast(pa.string()).cast(pa.float64())
+        return _from_decimals(array)
     return array.cast(pa.string())
 
 
@@ -87,7 +97,8 @@ def texts(array: pa.Array) -> pa.Array:
 def numbers(array: pa.Array, *, truth: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """Read cells as floats; return them, with NaN where there is none, and which cells are bad.
 
-    A bad cell is neither a finite number nor missing. With `truth`, TRUE and yes are 1.
+    A bad cell is neither a finite number nor missing. With `truth`, TRUE and yes are 1. $12.50 is
+    12.5, and 12.5% is 0.125.
     """
     if array.type == MIXED:
         given = _floats(pc.struct_field(array, "number"))
@@ -136,11 +147,11 @@ def cell(array: pa.Array, row: int) -> Any:
 
 
 def concat(tables: Sequence[pa.Table]) -> pa.Table:
-    """Stack tables that have the same `plain` columns, though perhaps not of the same types."""
+    """Stack tables that have `plain` columns, though perhaps not the same or of the same types."""
     if all(table.schema == tables[0].schema for table in tables):
         return pa.concat_tables(tables).combine_chunks()
     stacked = {}
-    for name in tables[0].column_names:
+    for name in dict.fromkeys(name for table in tables for name in table.column_names):
         parts = [column(table, name) for table in tables]
         kinds = {part.type for part in parts} - {pa.null()}
         if len(kinds) > 1:
@@ -150,6 +161,19 @@ def concat(tables: Sequence[pa.Table]) -> pa.Table:
             parts = [part if part.type == kind else pa.nulls(len(part), kind) for part in parts]
         stacked[name] = pa.concat_arrays(parts)
     return pa.table(stacked)
+
+
+def _from_decimals(array: pa.Array) -> pa.Array:
+    """Floats, with the digits beside those that a float would round: they may be ids."""
+    digits = array.cast(pa.string())
+    # Arrow's direct cast is not correctly rounded, so it would disagree with a CSV.
+    values = digits.cast(pa.float64())
+    significant = pc.utf8_trim(digits, "-0.") if array.type.scale > 0 else digits
+    long = pc.or_(pc.greater(pc.binary_length(significant), 15), pc.greater(pc.abs(values), 1e15))
+    if not pc.any(long).as_py():
+        return values
+    digits = pc.replace_substring_regex(digits, r"\.0+$", "")
+    return _mixed(values, pc.if_else(long, digits, texts(values)))
 
 
 def _floats(array: pa.Array) -> np.ndarray:
@@ -180,12 +204,18 @@ def _spell_floats(array: pa.Array) -> pa.Array:
 
 
 def _parse(words: pa.Array, truth: bool) -> tuple[np.ndarray, np.ndarray]:
-    words = pc.utf8_lower(pc.utf8_trim_whitespace(words))
+    words = pc.utf8_trim_whitespace(words)
+    numeric = pc.match_substring_regex(words, NUMBER_PATTERN)
+    if numeric.false_count:
+        others = pc.invert(numeric)
+        words = pc.replace_with_mask(words, others, as_plain_numbers(words.filter(others)))
+        numeric = pc.match_substring_regex(words, NUMBER_PATTERN)
+    words = pc.utf8_lower(words)
 
     def among(choices: Sequence[str]) -> np.ndarray:
         return pc.is_in(words, pa.array(choices)).to_numpy(zero_copy_only=False)
 
-    values = _floats(pc.if_else(pc.match_substring_regex(words, NUMBER_PATTERN), words, None))
+    values = _floats(pc.if_else(numeric, words, None))
     if truth:
         values = np.where(among(TRUE), 1.0, np.where(among(FALSE), 0.0, values))
     usable = np.isfinite(values)

@@ -7,8 +7,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from transforms._data import columns as col
+from transforms._data.dates import NEVER, read_dates
 
-NEVER = -(1 << 62)  # before every time, with room to subtract a window
+__all__ = ["NEVER", "microseconds", "read_times"]
+
 _LAST = 253_402_300_800_000_000  # the start of the year 10000
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
@@ -47,24 +49,29 @@ def _integers(array: pa.Array) -> np.ndarray:
 def _from_numbers(values: np.ndarray) -> np.ndarray:
     scale = np.select([values < 1e11, values < 1e14, values < 1e17], [1e6, 1e3, 1.0], 1e-3)
     scaled = np.rint(values * scale)
-    return np.where((values >= 0) & (scaled < _LAST), scaled, NEVER).astype(np.int64)
+    times = np.where((values >= 0) & (scaled < _LAST), scaled, NEVER).astype(np.int64)
+    # As milliseconds, 20260301093000 would lie six centuries ahead.
+    if (compact := (values >= 1.97e13) & (values < 2.1e13)).any():
+        digits = pa.array(values[compact].astype(np.int64)).cast(pa.string())
+        parts = r"(....)(..)(..)(..)(..)(..)", r"\1-\2-\3 \4:\5:\6"
+        times[compact] = read_dates(pc.replace_substring_regex(digits, *parts))
+    return times
 
 
 def _from_text(text: pa.Array) -> np.ndarray:
-    for kind in (pa.timestamp("us", "UTC"), pa.timestamp("us")):
-        try:
-            text[:8].cast(kind)  # A cast that fails is slow, so try a few cells first.
-            return _integers(text.cast(kind))
-        except pa.ArrowInvalid:
-            continue
-    numeric = pc.match_substring_regex(text, col.NUMBER_PATTERN)
-    times = _from_numbers(col.numbers(pc.if_else(numeric, text, None).cast(pa.float64()))[0])
-    rest = np.flatnonzero(pc.invert(numeric).fill_null(False).to_numpy(zero_copy_only=False))
-    times[rest] = [_from_iso(cell) for cell in text.take(rest).to_pylist()]
+    times = read_dates(text)
+    rest = np.flatnonzero((times == NEVER) & col.present(text))
+    if not len(rest):
+        return times
+    times, text = times.copy(), text.take(rest)
+    numeric = pc.match_substring_regex(text, col.NUMBER_PATTERN).to_numpy(zero_copy_only=False)
+    times[rest[numeric]] = _from_numbers(col.numbers(text.filter(numeric).cast(pa.float64()))[0])
+    times[rest[~numeric]] = [_from_iso(cell) for cell in text.filter(~numeric).to_pylist()]
     return times
 
 
 def _from_iso(text: str) -> int:
+    """The rarer forms of ISO 8601, such as 20260301T093000Z."""
     try:
         moment = datetime.fromisoformat(text.upper().removesuffix(" UTC"))
     except ValueError:

@@ -37,3 +37,21 @@ def test_stacking_tables_changes_no_cell(parts):
     for index in (0, 1):
         expected = [col.numbers(one)[index][0] for one in singles]
         np.testing.assert_array_equal(col.numbers(stacked)[index], expected)
+
+
+def test_money_and_percentages_are_numbers():
+    cells = {"$1,234.50": 1234.5, "-$3": -3, "$-3": -3, "($3.50)": -3.5, "12.11 €": 12.11}
+    cells |= {"USD 1,234": 1234, "₹1,23,456": 123456, "R$ 5": 5, " $ -   ": 0, "12.5%": 0.125}
+    cells |= {"7\N{NO-BREAK SPACE}%": 0.07, "1.125%": 0.01125, "$1.234": 1.234}
+    assert col.numbers(pa.array(list(cells)))[0].tolist() == list(cells.values())
+
+
+def test_an_amount_that_reads_two_ways_or_is_a_range_is_no_number():
+    cells = ["1.234 €", "€1,234", "12,50 €", "$10-$20", "10-20%", "$50+", "$", "$5%", "A$AP"]
+    assert col.numbers(pa.array(cells))[1].all()
+
+
+def test_what_tools_write_for_no_value_is_missing_and_not_bad():
+    values, bad = col.numbers(pa.array(["-", "(not set)", "#DIV/0!", "Unknown", "\N{EM DASH}"]))
+    assert np.isnan(values).all()
+    assert not bad.any()

@@ -1,3 +1,5 @@
+from datetime import date
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -7,6 +9,7 @@ from hypothesis import strategies as st
 from pipeline._cli.history import read_history
 from tests.support.files import as_csv, people, read, save, settings
 from transforms._data import columns as col
+from transforms._data import kinds
 from transforms._data.kinds import VOTERS, ValueCounts, is_mixed, vote
 from transforms._settings.spec import Input
 
@@ -46,3 +49,36 @@ def test_the_kind_does_not_depend_on_where_chunks_end(cells, data):
     whole, parts = ValueCounts().add(column), ValueCounts().add(column[:cut]).add(column[cut:])
     np.testing.assert_array_equal(parts.counts, whole.counts)
     assert (parts.kind, parts.note) == (whole.kind, whole.note)
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "kind", "note"),
+    [
+        ("x", ["1.8", "1.9", "1.10", "2.0"], "categorical", "versions"),
+        ("appVersion", ["1.9", "1.11"], "categorical", "versions"),
+        ("os_version", ["15", "16"], "numeric", None),
+        ("conversion", ["1.9", "1.11"], "numeric", None),
+        ("x", ["1.90", "1.10"], "numeric", None),
+        ("x", ["$5", "USD 1,200.50", "0", "-"], "numeric", None),
+        ("x", ["$5", "€7"], "categorical", "$ and €"),
+        ("x", ["2026-03-01", "1 Jan 1961", "(not set)"], "date", None),
+        ("x", ["2026-03-01", "2026-03-01T09:00:00Z"], "timestamp", None),
+        ("x", ["2026-03-01", "2026-03-02", "pending"], "categorical", "no order"),
+        ("x", ["01/02/2026", "02/03/2026"], "categorical", "the day or the month"),
+        ("x", [f"{weight} kg" for weight in range(300)], "categorical", "No rule can use"),
+    ],
+)
+def test_a_covariate_keeps_its_meaning_or_gets_a_note(name, values, kind, note):
+    counts = ValueCounts(name).add(pa.array((values * 300)[:300]))
+    assert counts.kind == kind
+    assert note in counts.note if note else counts.note is None
+
+
+def test_dates_reach_the_tests_as_dates_and_a_bad_one_is_marked():
+    text = pa.array(["1961-01-02", "2 Mar 2026 18:00", "-", None, "soon"])
+    dates, bad, _ = kinds.read(text, "date")
+    assert dates.to_pylist() == [date(1961, 1, 2), date(2026, 3, 2), None, None, None]
+    assert bad.tolist() == [False] * 4 + [True]
+    typed = pa.array([10**9 * 86_400, None], pa.timestamp("ns", "Asia/Tokyo"))
+    assert kinds.read(typed, vote(typed, VOTERS))[0].to_pylist() == [date(1970, 1, 2), None]
+    assert kinds.ordered(typed, "date")[0] == 1
