@@ -97,14 +97,14 @@ def run(window: float, users: int, timed: int, live: bool) -> Cost:
             partitions: Any = {"events": "behind" if chunks else "finished"}
             beat = Heartbeat(now=time.time(), partitions=partitions, live=live, final=final)
             started = time.process_time()
-            counters = runner.run([*chunks, beat]).counters
+            done = runner.run([*chunks, beat])
             with store.transaction():
                 pass
             if sent > users - timed:
                 seconds += time.process_time() - started
                 count += sum(len(chunk.positions) for chunk in chunks)
-            closing = bool(chunks or counters.get("closing_rounds"))
-            released += counters.get("rows", 0)
+            closing = bool(chunks or done.closing)
+            released += done.counters.get("rows", 0)
             most_open = max(most_open, sent - released)
             query = "SELECT sum(length(value)) FROM cells"
             stored = max(stored, store.connection.execute(query).fetchone()[0])

@@ -7,12 +7,23 @@ from subtle._lazy import exports
 if TYPE_CHECKING:
     from transforms._detect_subgroups import DetectSubgroups
     from transforms._settings.settings import Settings
-    from transforms._settings.spec import Experiment, Input, Metric
+    from transforms._settings.sources import Lookup, Source
+    from transforms._settings.spec import Experiment, Input, Metric, Split
     from transforms._write import WriteEvents
 else:
     __getattr__ = exports(__name__)
 
-__all__ = ["DetectSubgroups", "Experiment", "Input", "Metric", "Settings", "WriteEvents"]
+__all__ = [
+    "DetectSubgroups",
+    "Experiment",
+    "Input",
+    "Lookup",
+    "Metric",
+    "Settings",
+    "Source",
+    "Split",
+    "WriteEvents",
+]
 
 
 def __dir__() -> list[str]:

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import apache_beam as beam
-from apache_beam.metrics import Metrics
 
 from transforms._data.packets import Keyed, Packet
 from transforms._join.partition import Partition, to_partition, to_shards
@@ -42,11 +41,6 @@ class Join(beam.PTransform):
         return Joined(closed.packets, closed.closing)
 
 
-class ByUnit(Join):
-    def expand(self, elements: Any) -> Any:
-        return super().expand(elements).packets
-
-
 class _PartitionFn(RoundDoFn):
     STEP = "partitions"
 
@@ -75,5 +69,4 @@ class _SignallingShard(Shard):
     def advance(self, packets: list[Packet]) -> Iterator[Any]:
         yield from super().advance(packets)
         if self.closing:
-            Metrics.counter("subtle", "closing_rounds").inc()
             yield beam.pvalue.TaggedOutput("closing", self._key)

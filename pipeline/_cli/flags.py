@@ -11,9 +11,12 @@ from transforms._settings import Experiment, Input, Metric, Settings
 
 _DESCRIBING = (
     *("arm", "control", "outcome", "covariates", "treatment", "allocation"),
-    *("propensity", "bounds", "name"),
+    *("propensity", "bounds", "name", "missing", "aggregate", "watch"),
 )
-_TEST = ("method", "direction", "alpha", "batch_size", "initial_size", "max_samples", "seed")
+_TEST = (
+    *("method", "direction", "alpha", "batch_size", "initial_size", "max_samples"),
+    *("seed", "estimator"),
+)
 _INPUT = ("unit", "encoding", "delimiter", "decimal", "sheet")
 
 
@@ -36,6 +39,13 @@ def add_experiment_flags(parser: argparse.ArgumentParser) -> None:
         metavar="LO,HI",
         help="the outcome's range; write --bounds=-5,5 if LO is below 0",
     )
+    add("--missing", type=float, metavar="X", help="what a blank outcome stands for, such as 0")
+    add(
+        "--aggregate",
+        choices=["any", "count", "sum", "mean"],
+        help="combine each --unit's rows, in place of using its first",
+    )
+    add("--watch", metavar="A,B,C", help="columns to check for balance that no rule may use")
     add("--name", help="the experiment's name in the output (default: experiment)")
     add = parser.add_argument_group("the test, which also override --config").add_argument
     add("--unit", metavar="COL", help="the column of user ids; a repeated id counts once")
@@ -45,6 +55,14 @@ def add_experiment_flags(parser: argparse.ArgumentParser) -> None:
     add("--batch-size", type=int, metavar="M", help="rows between looks (default: 20)")
     add("--initial-size", type=int, metavar="L", help="rows that only train the first model")
     add("--max-samples", type=int, metavar="N", help="end as inconclusive after this many rows")
+    add(
+        "--minimum-effect",
+        type=float,
+        metavar="X",
+        help="the cost of treating one unit, in the outcome's unit (default: 0)",
+    )
+    add("--after-treatment", metavar="A,B", help="columns that the treatment can change")
+    add("--estimator", choices=["built-in", "scikit-learn"], help="(default: built-in)")
     add("--seed", type=int, metavar="S", help="for the forests and --shuffle (default: 0)")
     add_file_flags(parser)
 
@@ -59,15 +77,21 @@ def add_file_flags(parser: argparse.ArgumentParser) -> None:
 
 def settings_from(arguments: argparse.Namespace) -> Settings:
     test, fields = _given(arguments, _TEST), _given(arguments, _INPUT)
+    if arguments.after_treatment is not None:
+        test["after_treatment"] = _names(arguments.after_treatment)
     if arguments.config is None:
+        if arguments.aggregate and not arguments.unit:
+            raise InputError("--aggregate needs --unit, the column that says whose each row is.")
         return Settings(experiments=(_experiment(arguments, test),), input=Input(**fields))
     for name in _given(arguments, _DESCRIBING):
         raise InputError(f"--{name} cannot go with --config. Set it in {arguments.config}.")
     settings = load_settings(arguments.config)
-    return Settings(
-        experiments=tuple(replace(experiment, **test) for experiment in settings.experiments),
-        input=replace(settings.input, **fields),
+    each = _given(arguments, ("minimum_effect",))
+    experiments = tuple(
+        replace(e, metrics=tuple(replace(metric, **each) for metric in e.metrics), **test)
+        for e in settings.experiments
     )
+    return replace(settings, experiments=experiments, input=replace(settings.input, **fields))
 
 
 def check_beam_arguments(rest: list[str], flags: list[str], *, local: bool) -> None:
@@ -106,18 +130,23 @@ def _experiment(arguments: argparse.Namespace, test: dict[str, Any]) -> Experime
             "configuration."
         )
     bounds = parse_bounds(arguments.bounds) if arguments.bounds else None
-    covariates = [name.strip() for name in (arguments.covariates or "").split(",")]
+    each = {"bounds": bounds} | _given(arguments, ("missing", "aggregate", "minimum_effect"))
     return Experiment(
         name=arguments.name or "experiment",
         arm=arguments.arm,
         control=arguments.control,
-        metrics=tuple(Metric(name=name, outcome=name, bounds=bounds) for name in arguments.outcome),
+        metrics=tuple(Metric(name=name, outcome=name, **each) for name in arguments.outcome),
         treatments=tuple(arguments.treatment or ()),
         allocation=_allocation(arguments.allocation) if arguments.allocation else None,
         propensity=arguments.propensity,
-        covariates=tuple(filter(None, covariates)),
+        covariates=_names(arguments.covariates),
+        watch=_names(arguments.watch),
         **test,
     )
+
+
+def _names(text: str | None) -> tuple[str, ...]:
+    return tuple(filter(None, map(str.strip, (text or "").split(","))))
 
 
 def parse_bounds(text: str) -> tuple[float, float]:

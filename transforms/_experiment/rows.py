@@ -6,39 +6,120 @@ An experiment's rows become a table with these columns:
     source, position   where the row came from
     unit               text, when a unit is configured
     arm                text
+    time               int64 microseconds or NEVER, when a time is configured
     p0, p1, …          float64; the logged propensity, or one for each of its arms
-    y0, y1, …          float64; the outcome of each metric, NaN where it has none
+    where …            boolean; whether the row meets the condition of a split
+    y0, y1, …          float64; each metric's outcome: NaN if missing, null if it does not apply
     x0, x1, …          each covariate as it came, in a `col.plain` type
+    w0, w1, …          each watched field, likewise
 
-The join replaces `order` and `tie`, and fills in the outcomes of its own metrics.
+The join replaces `order` and `tie`, fills in the outcomes of its own metrics, and adds
+
+    b0, b1, …          boolean; whether the unit had that metric's event before its exposure
+
+Stored rows may lack the columns of settings that came later.
 """
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from transforms._data import columns as col
 from transforms._data.elements import Chunk, DeadLetter
-from transforms._data.sieve import Sieve, says
+from transforms._data.sieve import Sieve, says, take
+from transforms._data.times import NEVER, microseconds, read_times
+from transforms._mapping.conditions import meets
 from transforms._settings.settings import Settings
+from transforms._settings.sources import where_column
 from transforms._settings.spec import Experiment, Input, Metric
 
 
-def by_experiment(chunk: Chunk, settings: Settings) -> Iterator[tuple[str | None, np.ndarray]]:
-    """Yield each experiment name in the chunk (None for no name) with the indices of its rows."""
+class Match(NamedTuple):
+    """The rows that share one value of input.experiment, and the experiments that take it."""
+
+    value: str | None  # None where it is missing
+    rows: np.ndarray
+    experiments: Sequence[Experiment]
+
+
+class Members(NamedTuple):
+    """An experiment's own rows among those that match it, and what became of the rest."""
+
+    rows: np.ndarray
+    passed_over: dict[str, int]
+    letters: list[DeadLetter]
+
+
+def matches(chunk: Chunk, settings: Settings) -> Iterator[Match]:
     if settings.input.experiment is None:
-        yield settings.experiments[0].name, np.arange(len(chunk.positions))
+        yield Match("", np.arange(len(chunk.positions)), settings.experiments)
         return
-    codes, names = col.folded(col.column(chunk.table, settings.input.experiment))
+    codes, values = col.folded(col.column(chunk.table, settings.input.experiment))
     order = np.argsort(codes, kind="stable")
     for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1):
         if len(rows):
-            yield (names[codes[rows[0]]] if codes[rows[0]] >= 0 else None), rows
+            value = values[codes[rows[0]]] if codes[rows[0]] >= 0 else None
+            yield Match(value, rows, settings._matches.get(value or "", ()))
+
+
+def members(chunk: Chunk, experiment: Experiment, fields: Input, times: np.ndarray) -> Members:
+    """Sort out a chunk whose rows all match `experiment`."""
+    sieve, passed_over = Sieve(len(times)), Counter[str]()
+
+    def pass_over(rows: np.ndarray, why: str) -> None:
+        passed_over[why] += int(np.count_nonzero(rows & sieve.kept))
+        sieve.kept &= ~rows
+
+    if experiment.where is not None:
+        fits = meets(chunk, experiment.where, sieve)
+        sieve.kept[list(sieve.problems)] = False
+        pass_over(~fits, "outside_where")
+    if "" in experiment.ignored_arms:
+        pass_over(~col.present(col.texts(col.column(chunk.table, experiment.arm))), "other_arms")
+    if experiment._timed:
+        drop_timeless(chunk, fields, times, sieve)
+    if experiment.start is not None:
+        pass_over(times < microseconds(experiment.start), "before_start")
+    if experiment.end is not None:
+        pass_over(times >= microseconds(experiment.end), "after_end")
+    return Members(np.flatnonzero(sieve.kept), +passed_over, sieve.letters(chunk, experiment.name))
+
+
+def by_experiment(chunk: Chunk, settings: Settings) -> Iterator[tuple[str | None, np.ndarray]]:
+    """Yield each experiment's name with the indices of its own rows.
+
+    Other values of input.experiment come with their rows too, and None for no value.
+    """
+    fields = settings.input
+    for value, rows, experiments in matches(chunk, settings):
+        if not experiments and all(value != each.name for each in settings.experiments):
+            yield value, rows
+        for experiment in experiments:
+            part = take(chunk, rows)
+            times = times_of(part, fields if experiment._timed else Input())
+            yield experiment.name, rows[members(part, experiment, fields, times).rows]
+
+
+def times_of(chunk: Chunk, fields: Input) -> np.ndarray:
+    """Each row's time in microseconds, or NEVER."""
+    if fields.time is None:
+        return np.full(len(chunk.positions), NEVER)
+    return read_times(col.column(chunk.table, fields.time))
+
+
+def drop_timeless(chunk: Chunk, fields: Input, times: np.ndarray, sieve: Sieve) -> None:
+    if (times == NEVER).any():
+        name, column = str(fields.time), col.column(chunk.table, fields.time)
+        sieve.drop(~col.present(col.texts(column)), "missing_time", f"{name!r} is missing")
+        fault = "not a time since 1970 in ISO 8601, epoch seconds or milliseconds"
+        sieve.drop(times == NEVER, "bad_time", says(name, column, fault))
 
 
 def experiment_rows(
-    chunk: Chunk, experiment: Experiment, fields: Input
+    chunk: Chunk, experiment: Experiment, fields: Input, times: np.ndarray | None = None
 ) -> tuple[pa.Table, np.ndarray, list[DeadLetter]]:
     """Return one experiment's good rows, which rows of the chunk they are, and the dead letters."""
     count = len(chunk.positions)
@@ -56,14 +137,26 @@ def experiment_rows(
         if name is not None:
             columns[role] = text = col.texts(col.column(chunk.table, name))
             sieve.drop(~col.present(text), f"missing_{role}", f"{name!r} is missing")
+    if fields.time is not None:
+        columns["time"] = times_of(chunk, fields) if times is None else times
+    for condition in dict.fromkeys(split.where for split in experiment.splits if split.where):
+        # A row whose split is not known has no known chances.
+        failures = Sieve(count)
+        columns[where_column(condition)] = meets(chunk, condition, failures)
+        sieve.problems = failures.problems | sieve.problems
+        sieve.kept[list(failures.problems)] = False
     for index, chance in enumerate(_propensities(chunk, experiment, sieve)):
         columns[f"p{index}"] = chance
     usable = np.full(count, experiment.joined)
     for index, metric in enumerate(experiment.metrics):
-        columns[f"y{index}"] = outcome = _outcome(chunk, experiment, metric, sieve)
-        usable |= ~np.isnan(outcome)
-    for index, name in enumerate(experiment.covariates):
-        columns[f"x{index}"] = col.column(chunk.table, name)
+        applies = np.ones(count, dtype=bool)
+        if metric.outcome is not None and metric.where is not None:
+            applies = meets(chunk, metric.where, sieve)
+        outcome = _outcome(chunk, experiment, metric, applies, sieve)
+        columns[f"y{index}"] = outcome if applies.all() else pa.array(outcome, mask=~applies)
+        usable |= applies & ~np.isnan(outcome)
+    for prefix, names in (("x", experiment.covariates), ("w", experiment.watch)):
+        columns |= {f"{prefix}{i}": col.column(chunk.table, name) for i, name in enumerate(names)}
     kept = sieve.kept & usable
     table = pa.table(columns)
     letters = sieve.letters(chunk, experiment.name)
@@ -84,18 +177,23 @@ def _propensities(chunk: Chunk, experiment: Experiment, sieve: Sieve) -> Iterato
         yield chance
 
 
-def _outcome(chunk: Chunk, experiment: Experiment, metric: Metric, sieve: Sieve) -> np.ndarray:
+def _outcome(
+    chunk: Chunk, experiment: Experiment, metric: Metric, applies: np.ndarray, sieve: Sieve
+) -> np.ndarray:
     """A bad outcome costs its row only in this metric: the other metrics still use the row."""
     if metric.outcome is None:
         return np.full(len(chunk.positions), np.nan)
     column = col.column(chunk.table, metric.outcome)
     outcome, bad = col.numbers(column, truth=True)
-    sieve.flag(bad, "wrong_type", says(metric.outcome, column, "not a finite number"))
-    sieve.flag(np.isnan(outcome), "missing_outcome", f"{metric.outcome!r} is missing")
-    if experiment.method == "betting" and metric.bounds is None:
+    sieve.flag(bad & applies, "wrong_type", says(metric.outcome, column, "not a finite number"))
+    if metric.missing is not None:
+        outcome = np.where(np.isnan(outcome) & ~bad, metric.missing, outcome)
+    elif metric.aggregate != "count":  # which counts the rows that are not blank
+        sieve.flag(np.isnan(outcome) & applies, "missing_outcome", f"{metric.outcome!r} is missing")
+    if experiment.method == "betting" and metric.bounds is None and metric.aggregate is None:
         capped = outcome if metric.cap is None else np.minimum(outcome, metric.cap)
         outside = (capped != 0) & (capped != 1)
         fault = "but the betting method needs `bounds` for an outcome other than 0 or 1"
-        sieve.flag(outside, "unbounded_outcome", says(metric.outcome, column, fault))
+        sieve.flag(outside & applies, "unbounded_outcome", says(metric.outcome, column, fault))
         outcome = np.where(outside, np.nan, outcome)
     return outcome

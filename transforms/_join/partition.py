@@ -25,7 +25,7 @@ from transforms._data.elements import Chunk, Heartbeat
 from transforms._data.packets import Keyed, Packet, letter_packets
 from transforms._data.sieve import Sieve, says, take
 from transforms._data.times import NEVER, microseconds, read_times
-from transforms._experiment.rows import by_experiment, experiment_rows
+from transforms._experiment.rows import drop_timeless, experiment_rows, matches, members
 from transforms._join.clock import Clock
 from transforms._join.input_end import stretches_of
 from transforms._join.needs import SHARDS, JoinNeeds, longest_window
@@ -154,15 +154,22 @@ class Partition:
         return _Stamps(times, future, col.present(text), units, lags)
 
     def _exposures(self, chunk: Chunk, stamps: _Stamps) -> Iterator[Keyed]:
-        for name, rows in by_experiment(chunk, self._settings):
-            if name is None:
+        for value, rows, experiments in matches(chunk, self._settings):
+            if value is None:
                 sieve = Sieve(len(rows))
                 sieve.drop(
                     sieve.kept, "missing_experiment", f"{self._fields.experiment!r} is missing"
                 )
                 yield from _forward(letter_packets(sieve.letters(take(chunk, rows), None)))
-            elif name in self._needs.experiments:
-                yield from self._exposures_of(name, take(chunk, rows), stamps.take(rows))
+            for experiment in (each for each in experiments if each.joined):
+                name = experiment.name
+                own = members(take(chunk, rows), experiment, self._fields, stamps.times[rows])
+                yield from _forward(letter_packets(own.letters))
+                if own.passed_over:
+                    counts = Packet("counts", {"add": own.passed_over})
+                    yield from _forward([(name, counts.encode())])
+                kept = rows[own.rows]
+                yield from self._exposures_of(name, take(chunk, kept), stamps.take(kept))
 
     def _exposures_of(self, name: str, chunk: Chunk, stamps: _Stamps) -> Iterator[Keyed]:
         sieve = self._check_times(chunk, stamps)
@@ -208,8 +215,8 @@ class Partition:
 
     def _unnamed(self, chunk: Chunk) -> Iterator[Keyed]:
         """A row with no event name is a finished row, unless no such experiment could take it."""
-        for name, rows in by_experiment(chunk, self._settings):
-            if name is None or name in self._needs.experiments:
+        for value, rows, experiments in matches(chunk, self._settings):
+            for name in [None] if value is None else [e.name for e in experiments if e._raw]:
                 sieve = Sieve(len(rows))
                 advice = f"it must be {self._fields.exposure!r} or the name of a metric's event"
                 sieve.drop(
@@ -219,11 +226,9 @@ class Partition:
 
     def _check_times(self, chunk: Chunk, stamps: _Stamps) -> Sieve:
         sieve, name = Sieve(len(stamps.times)), str(self._fields.time)
-        if (stamps.times == NEVER).any() or stamps.future.any():
+        drop_timeless(chunk, self._fields, stamps.times, sieve)
+        if stamps.future.any():
             column = col.column(chunk.table, name)
-            sieve.drop(~col.present(col.texts(column)), "missing_time", f"{name!r} is missing")
-            fault = "not a time since 1970 in ISO 8601, epoch seconds or milliseconds"
-            sieve.drop(stamps.times == NEVER, "bad_time", says(name, column, fault))
             fault = "more than input.max_clock_skew ahead of this machine's clock"
             sieve.drop(stamps.future, "future_timestamp", says(name, column, fault))
         return sieve

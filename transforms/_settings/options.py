@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from transforms._settings.names import arm_key
 from transforms._settings.spec import Experiment, Metric
 
 _OWN = ("method", "batch_size", "initial_size", "max_samples", "mixture_variance", "seed")
@@ -19,3 +20,10 @@ def subgroup_options(
         "estimator": experiment.estimator,
     }
     return {name: value for name, value in options.items() if value is not None}
+
+
+def share_of(experiment: Experiment, treatment: str) -> float | None:
+    """A treatment's planned share among it and the control, if `allocation` gives both one."""
+    weights = {arm_key(arm): weight for arm, weight in (experiment.allocation or {}).items()}
+    own, control = (weights.get(arm_key(arm)) for arm in (treatment, experiment.control))
+    return own / (control + own) if own and control else None

@@ -15,18 +15,39 @@ Direction = Literal["benefit", "harm", "both"]
 
 @dataclass(frozen=True, kw_only=True)
 class Metric:
-    """An outcome, either carried by each row (`outcome`) or joined from events (`event`)."""
+    """An outcome, either carried by each row (`outcome`) or joined from events (`event`).
+
+    `aggregate` combines a unit's events, by default with "any", or its rows, of which by default
+    the first is used.
+    """
 
     name: Pinned[str]
     outcome: Pinned[str | None] = None
     event: Pinned[str | None] = None
-    window: Pinned[Duration | None] = None  # how long after the exposure events count
-    aggregate: Pinned[Literal["any", "count", "sum"]] = "any"
+    window: Pinned[Duration | None] = None  # for how long events or rows count
+    aggregate: Pinned[Literal["any", "count", "sum", "mean"] | None] = None
     value: Pinned[str | None] = None
     direction: Pinned[Direction | None] = None  # the experiment's when not given
     lower_is_better: Pinned[bool] = False
     cap: Pinned[float | None] = None
     bounds: Pinned[tuple[float, float] | None] = None
+    where: Pinned[str | None] = None  # which events or rows count, in SQL
+    delay: Pinned[Duration] = 0.0  # from the exposure to the start of the window
+    missing: Pinned[float | None] = None  # what a blank stands for
+    minimum_effect: Pinned[float] = 0.0  # the cost of treating one unit, in the outcome's unit
+
+    def __post_init__(self) -> None:
+        if self.event is not None and self.aggregate is None:
+            object.__setattr__(self, "aggregate", "any")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Split:
+    """The allocation of the rows from a time on (`from_`), of those that meet `where`, or both."""
+
+    allocation: Pinned[dict[Arm, float]]
+    from_: Pinned[Instant | None] = None
+    where: Pinned[str | None] = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,11 +75,49 @@ class Experiment:
     mixture_variance: Pinned[float | None] = None
     seed: Pinned[int] = 0
     estimator: Pinned[Literal["built-in", "scikit-learn"]] = "built-in"
+    match: Pinned[Arm | None] = None  # the value of input.experiment, if it is not the name
+    where: Pinned[str | None] = None  # which exposures or rows belong to it, in SQL
+    start: Pinned[Instant | None] = None
+    # These two may change for times that no row has reached.
+    end: Pinned[Instant | None] = None
+    splits: Pinned[tuple[Split, ...]] = ()  # the last that fits a row overrides `allocation`
+    watch: Free[tuple[str, ...]] = ()  # fields that are checked like covariates, but in no rule
+    after_treatment: Free[tuple[str, ...]] = ()  # columns that preflight leaves alone
+    _suspect: Free[tuple[tuple[str, str], ...]] = ()  # preflight's doubts: code and message
 
     @property
     def joined(self) -> bool:
-        """Whether any outcome comes from events that follow the exposure."""
+        """Whether any outcome is gathered by unit, from events or from several rows."""
+        return any(metric.aggregate is not None for metric in self.metrics)
+
+    @property
+    def _raw(self) -> bool:
+        """Whether its rows are exposures, which other events follow."""
         return any(metric.event is not None for metric in self.metrics)
+
+    @property
+    def _windowed(self) -> bool:
+        return any(metric.window is not None for metric in self.metrics)
+
+    @property
+    def _timed(self) -> bool:
+        """Whether a row is of no use without its time."""
+        moments = [self.start, self.end, *(split.from_ for split in self.splits)]
+        return self._windowed or any(moment is not None for moment in moments)
+
+    @property
+    def _fields(self) -> list[str]:
+        """The fields of its own that its tests depend on."""
+        chance = self.propensity
+        logged = chance.values() if isinstance(chance, dict) else [chance]
+        outcomes = (metric.outcome or metric.value for metric in self.metrics)
+        names = (self.arm, *self.covariates, *logged, *outcomes)
+        return [name for name in names if name is not None]
+
+    @property
+    def _conditions(self) -> list[str]:
+        parts: list[Experiment | Split | Metric] = [self, *self.splits, *self.metrics]
+        return [part.where for part in parts if part.where is not None]
 
     @property
     def compared(self) -> tuple[str, ...]:
@@ -103,3 +162,4 @@ class Input:
     delimiter: Free[str | None] = None
     decimal: Free[str | None] = None
     sheet: Free[str | None] = None
+    join_keys: JoinPinned[int] = 8  # how many workers can share the join

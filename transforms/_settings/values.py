@@ -34,7 +34,8 @@ class Reader:
 
     def build(self, kind: Any, table: Any, place: str, **given: Any) -> Any:
         """Make the dataclass `kind` from a file's table."""
-        fields = {spelled(f.name): f for f in dataclasses.fields(kind) if f.name not in given}
+        public = (field for field in dataclasses.fields(kind) if not field.name.startswith("_"))
+        fields = {spelled(field.name): field for field in public if field.name not in given}
         where = f"[{place}]" if place else "the top level"
         for key in _table(table, place):
             if key not in fields:
@@ -84,6 +85,8 @@ class Reader:
         if objects and self._toml and "name" in annotations(kind):
             tables = _table(value, place).items()
             return tuple(self.build(kind, t, f"{place}.{name}", name=name) for name, t in tables)
+        if objects and self._toml and isinstance(value, Mapping):
+            raise InputError(f"[{place}] needs double brackets: [[{place}]].")
         # Python reads "B" as ["B"], which is what was meant. It reads "age" as three names.
         word = isinstance(value, str | bytes) and (self._toml or len(value) > 1)
         if word or not isinstance(value, list if self._toml else Iterable):

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 from tests.support import join as support
 from tests.support.join import TODAY, Feed, Join, Results, event, exposure, sql_join
+from transforms import _join_steps
 from transforms._data.elements import Heartbeat
-from transforms._join_steps import ByUnit
 from transforms._settings.spec import Metric
 from transforms._state.runs import EventLog, Timeline
 
@@ -165,8 +165,9 @@ def test_on_a_streaming_runner_with_beam_state(monkeypatch):
     monkeypatch.setattr(Results, "rounds", defaultdict(list), raising=False)
     options = PipelineOptions([], runner="BundleBasedDirectRunner", streaming=True)
     with beam.Pipeline(options=options) as pipeline:
-        join = ByUnit(support.settings(CHECKOUT, BANNER, allowed_lateness=LATENESS))
-        _ = pipeline | stream.advance_watermark_to_infinity() | join | beam.Map(capture)
+        join = _join_steps.Join(support.settings(CHECKOUT, BANNER, allowed_lateness=LATENESS))
+        joined = pipeline | stream.advance_watermark_to_infinity() | join
+        _ = joined.packets | beam.Map(capture)
     results = Results()
     for _, outputs in sorted(Results.rounds.items()):
         results.take_round(outputs)
