@@ -32,6 +32,6 @@ NO_EXPERIMENT = "*"
 
 def is_alert(event: Event) -> bool:
     """Whether a person should be told of `event`."""
-    if event["type"] == "rule_checked":
+    if event["type"] in ("rule_checked", "recommendation"):
         return bool(event.get("alert"))
-    return event["type"] in ("rejected", "inconclusive", "warning")
+    return event["type"] in ("rejected", "inconclusive", "warning") and event.get("alert", True)

@@ -8,6 +8,6 @@ if TYPE_CHECKING:
     from transforms._experiment.analysis import Analysis
     from transforms._experiment.health import Health, Usage, run_failure
     from transforms._experiment.rows import by_experiment
-    from transforms._experiment.status import TEST_STEP, Head, Standing, read_head
+    from transforms._experiment.status import TEST_STEP, Head, Standing
 else:
     __getattr__ = exports(__name__)

@@ -57,7 +57,7 @@ class Analysis:
 
     def advance(self, packets: list[Packet]) -> Iterator[Event]:
         """Yield the output events and dead letters of one round."""
-        self._ledger.open_round(packets)
+        yield from self._ledger.open_round(packets)
         tables, final = [p.table for p in packets if p.kind == "rows"], is_final(packets)
         letters: list[Any] = []
         if (rows := self._in_order(tables, final)) is not None:
@@ -81,6 +81,7 @@ class Analysis:
                     yield from test.finish(self._treatment(arm))
         self._head.screen = self._arms.stored()
         yield from self._ledger.close_round(packets, letters)
+        self._ledger.save()
 
     def _in_order(self, tables: list[pa.Table], final: bool) -> pa.Table | None:
         """Return the round's rows, or None while the first few wait for the vote."""

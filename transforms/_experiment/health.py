@@ -17,6 +17,8 @@ _ADVICE = {
     "late_events": " If that is usual, raise input.allowed_lateness.",
     "open_windows": " If the files hold every event up to a later time, set input.complete_until.",
 }
+_MOST_KEYS = 200
+OTHERS = "…"  # where a tally sums the keys that it has no room for
 
 
 class Usage(NamedTuple):
@@ -54,6 +56,7 @@ class Health:
         self.reasons: Counter[str] = Counter(stored["reasons"])
         self._levels: dict[str, dict[str, int]] = stored["levels"]  # name → shard → level
         self._warned: dict[str, int] = stored["warned"]
+        self.tallies: dict[str, Any] = stored.get("tallies", {})  # nested counts and examples
 
     def stored(self) -> dict[str, Any]:
         counts, reasons = dict(self.counts), dict(self.reasons)
@@ -62,6 +65,7 @@ class Health:
             "reasons": reasons,
             "levels": self._levels,
             "warned": self._warned,
+            "tallies": self.tallies,
         }
 
     def absorb(self, header: dict[str, Any]) -> None:
@@ -69,9 +73,14 @@ class Health:
         self.counts.update(header.get("add", {}))
         for name, shards in header.get("set", {}).items():
             self._levels.setdefault(name, {}).update(shards)
+        _merge(self.tallies, header.get("tally", {}))
+
+    def levels(self, name: str) -> list[int]:
+        """What each shard of the join last said of `name`."""
+        return list(self._levels.get(name, {}).values())
 
     def count(self, name: str) -> int:
-        return self.counts[name] + sum(self._levels.get(name, {}).values())
+        return self.counts[name] + sum(self.levels(name))
 
     @property
     def rows(self) -> int:
@@ -110,3 +119,15 @@ class Health:
                     "and that the file of outcomes is among the inputs."
                 )
                 yield warning(experiment, "absent_event", message, event=name)
+
+
+def _merge(tally: dict[str, Any], more: Mapping[str, Any]) -> None:
+    """Sum numbers, and keep the first of any text."""
+    for key, value in more.items():
+        key = key if key in tally or len(tally) < _MOST_KEYS else OTHERS
+        if isinstance(value, dict):
+            _merge(tally.setdefault(key, {}), value)
+        elif isinstance(value, str):
+            tally.setdefault(key, value)
+        elif value is not None:
+            tally[key] = tally.get(key, 0) + value

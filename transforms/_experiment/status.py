@@ -7,6 +7,8 @@ from typing import Any, Self
 from subtle._stored import pack, unpack
 from transforms._data.output import Event
 from transforms._experiment.health import Health
+from transforms._experiment.notices import Notices
+from transforms._experiment.silence import Silence
 
 TEST_STEP = "test"
 _CELL = "head"
@@ -35,6 +37,8 @@ class Head:
 
     health: Health
     tests: dict[str, Standing]  # by the prefix of the test's cells
+    notices: Notices
+    silence: Silence
     settings: dict[str, Any] | None = None  # those that are pinned
     screen: dict[str, Any] | None = None  # the arms, and the covariates' kinds
     mismatch: bool = False  # whether a sample ratio mismatch has been reported
@@ -42,15 +46,14 @@ class Head:
     @classmethod
     def read(cls, cells: Mapping[str, bytes]) -> Self:
         """The head of one experiment's cells. It is blank before the first round."""
-        stored = read_head(cells)
+        stored = unpack("experiment", cells[_CELL])[0] if _CELL in cells else {}
         tests = {prefix: Standing(**test) for prefix, test in stored.pop("tests", {}).items()}
-        return cls(Health(stored.pop("health", None)), tests, **stored)
+        health = Health(stored.pop("health", None))
+        notices = Notices(**stored.pop("notices", {}))
+        return cls(health, tests, notices, Silence(**stored.pop("silence", {})), **stored)
 
     def write(self, cells: MutableMapping[str, bytes]) -> None:
         tests = {prefix: vars(test) for prefix, test in self.tests.items()}
         parts = {"health": self.health.stored(), "tests": tests}
+        parts |= {"notices": vars(self.notices), "silence": vars(self.silence)}
         cells[_CELL] = pack("experiment", vars(self) | parts)
-
-
-def read_head(cells: Mapping[str, bytes]) -> dict[str, Any]:
-    return unpack("experiment", cells[_CELL])[0] if _CELL in cells else {}

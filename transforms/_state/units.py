@@ -11,6 +11,7 @@ from subtle._stored import pack, unpack
 SEVERAL_ARMS = 0xFFFF  # arm codes lie below this
 _UNITS_PER_CELL = 2_000_000
 _GROWTH = 3  # each run is over this many times the size of the next
+_LARGEST_MERGE = 4_000_000  # units. Runners limit what one round may write
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _LOW_BYTES = np.array([(1 << 8 * count) - 1 for count in range(9)], dtype=np.uint64)
 
@@ -114,7 +115,9 @@ class SeenUnits:
         return arms
 
     def _add(self, hashes: np.ndarray, arms: np.ndarray) -> None:
-        while self._runs and len(self._runs[-1].hashes) <= _GROWTH * len(hashes):
+        while self._runs and len(self._runs[-1].hashes) <= min(
+            _GROWTH * len(hashes), _LARGEST_MERGE - len(hashes)
+        ):
             older = self._drop_newest()
             hashes, arms = np.append(older.hashes, hashes), np.append(older.arms, arms)
             order = np.argsort(hashes, kind="stable")  # linear time, given two sorted halves
