@@ -7,6 +7,7 @@ from subtle._lazy import exports
 if TYPE_CHECKING:
     from transforms._experiment.analysis import Analysis
     from transforms._experiment.health import Health, Usage, run_failure
+    from transforms._experiment.propensity import split_weights
     from transforms._experiment.rows import by_experiment
     from transforms._experiment.status import TEST_STEP, Head, Standing
 else:

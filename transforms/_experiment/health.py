@@ -12,10 +12,14 @@ _WARNINGS = {
     "unit_in_two_arms": "Units seen in more than one arm, each kept in its first",
     "future_timestamps": "Events timed far in the future",
     "open_windows": "Units left out because their window was still open at the end of the input",
+    "after_silence": "Events after a long silence, which were not taken as the end of the input",
+    "events_gone": "Units left out of a metric because its topic no longer held their events",
 }
 _ADVICE = {
     "late_events": " If that is usual, raise input.allowed_lateness.",
     "open_windows": " If the files hold every event up to a later time, set input.complete_until.",
+    "after_silence": " If they are real, set input.complete_until.",
+    "events_gone": " Give an export of those events as a further input, or set `start`.",
 }
 _MOST_KEYS = 200
 OTHERS = "…"  # where a tally sums the keys that it has no room for
@@ -85,12 +89,19 @@ class Health:
     @property
     def rows(self) -> int:
         """Every record so far. One with a bad outcome in only some metrics counts once."""
-        fates = ("rows", "bad_records", "duplicates", "other_arms", "other_experiments")
+        fates: tuple[str, ...] = (
+            "rows",
+            "bad_records",
+            "duplicates",
+            "other_arms",
+            "other_experiments",
+        )
+        fates += ("aggregated_rows", "outside_where", "before_start", "after_end")
         return sum(self.counts[fate] for fate in fates) - self.counts["partly_used"]
 
     @property
     def usage(self) -> Usage:
-        used = self.counts["rows"] + self.count("open_windows")
+        used = self.counts["rows"] + self.counts["aggregated_rows"] + self.count("open_windows")
         return Usage(used, self.counts["bad_records"] + self.counts["late_events"])
 
     def warnings(self, experiment: str, final: bool) -> Iterator[Event]:

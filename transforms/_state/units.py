@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from subtle._stored import pack, unpack
+from transforms._data.ids import SPELLING
 
 SEVERAL_ARMS = 0xFFFF  # arm codes lie below this
 _UNITS_PER_CELL = 2_000_000
@@ -69,8 +70,18 @@ class SeenUnits:
         self._cells = cells
         self._prefix = prefix
         stored = cells.get(f"{prefix}runs")
-        sizes = unpack("unit runs", stored)[0]["sizes"] if stored else []
-        self._runs = [self._read(number, size) for number, size in enumerate(sizes)]
+        header = unpack("unit runs", stored)[0] if stored else {"sizes": [], "spelling": SPELLING}
+        self.spelling: int = header.get("spelling", 1)  # of the ids that were hashed
+        self._runs = [self._read(number, size) for number, size in enumerate(header["sizes"])]
+
+    def arms_of(self, hashes: np.ndarray) -> np.ndarray:
+        """The arm of each unit, or -1. It is quickest when they are sorted."""
+        arms = np.full(len(hashes), -1, dtype=np.int32)
+        for run in self._runs:
+            at = np.minimum(np.searchsorted(run.hashes, hashes), len(run.hashes) - 1)
+            found = np.flatnonzero(run.hashes[at] == hashes)
+            arms[found] = run.arms[at[found]]
+        return arms
 
     def admit(self, hashes: np.ndarray, arm_codes: np.ndarray) -> tuple[np.ndarray, int]:
         """Say which rows are a unit's first, and how many units newly show a second arm.
@@ -90,7 +101,7 @@ class SeenUnits:
                 SEVERAL_ARMS
             )
 
-        before = self._look_up(units)
+        before = self.arms_of(units)
         new = before < 0
         arms[~new & (arms != before)] = SEVERAL_ARMS
         changed = arms != before
@@ -104,15 +115,6 @@ class SeenUnits:
         while self._runs:
             self._drop_newest()
         self._cells.pop(f"{self._prefix}runs", None)
-
-    def _look_up(self, units: np.ndarray) -> np.ndarray:
-        """The arm of each of the sorted units, or -1."""
-        arms = np.full(len(units), -1, dtype=np.int32)
-        for run in self._runs:
-            at = np.minimum(np.searchsorted(run.hashes, units), len(run.hashes) - 1)
-            found = np.flatnonzero(run.hashes[at] == units)
-            arms[found] = run.arms[at[found]]
-        return arms
 
     def _add(self, hashes: np.ndarray, arms: np.ndarray) -> None:
         while self._runs and len(self._runs[-1].hashes) <= min(
@@ -130,7 +132,8 @@ class SeenUnits:
         for name, part in self._parts(run.number, len(hashes)):
             self._cells[name] = pack("units", {}, {"hashes": hashes[part], "arms": arms[part]})
         sizes = [len(run.hashes) for run in self._runs]
-        self._cells[f"{self._prefix}runs"] = pack("unit runs", {"sizes": sizes})
+        header = {"sizes": sizes, "spelling": self.spelling}
+        self._cells[f"{self._prefix}runs"] = pack("unit runs", header)
 
     def _drop_newest(self) -> _Run:
         run = self._runs.pop()
