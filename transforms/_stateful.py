@@ -5,28 +5,42 @@ are arrival times. Once the watermark has passed a round, all its packets are in
 put them in order. What it emits belongs to the same round downstream.
 """
 
-import itertools
+import dataclasses
+import inspect
+import random
 import threading
 import uuid
 import weakref
-from collections import OrderedDict
+from collections import Counter, OrderedDict
 from collections.abc import Hashable, Iterable, Iterator
 from typing import Any, Protocol
 
 import apache_beam as beam
 from apache_beam.coders import BytesCoder, TupleCoder, VarIntCoder
+from apache_beam.pvalue import TaggedOutput
 from apache_beam.transforms.userstate import (
     BagStateSpec,
     ReadModifyWriteStateSpec,
     TimerSpec,
     on_timer,
 )
+from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import Timestamp
 
 from transforms._data.packets import Keyed, Packet
+from transforms._state.backlog import SHELVES, Backlog, Mirror
 from transforms._state.cells import Cells, LoggedCells, Store
 
+METRICS_NAMESPACE = "subtle"
+
 _CACHE_BYTES = 1 << 30
+# Dataflow refuses a commit over 180 MB, outputs included. A key begins no further round in a
+# bundle that has cost it this much.
+_BUNDLE_BYTES = 32 << 20
+_ROUND_COST = 1 << 16  # so that a bundle also ends in good time
+_BAG_BYTES = 4 << 20
+_ENTRY = TupleCoder([VarIntCoder(), BytesCoder()])
+_SHELVES = [BagStateSpec(f"shelf{index}", _ENTRY) for index in range(SHELVES)]
 
 
 class RoundHandler(Protocol):
@@ -36,40 +50,80 @@ class RoundHandler(Protocol):
         """Handle one round and yield its outputs. Leave every change in the key's cells."""
 
 
+@dataclasses.dataclass
+class _Decoded:
+    """What has been read from a key's state. It holds for as long as that state has its `stamp`."""
+
+    stamp: str | None
+    cells: Any = None
+    handler: Any = None
+    mirror: Mirror | None = None
+
+
 class _Cache:
-    """Handlers already read from their cells. Losing one costs only the time to read it again."""
+    """Losing an entry costs only the time to read it again."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._entries: OrderedDict[Hashable, tuple[Any, RoundHandler, int]] = OrderedDict()
+        self._entries: OrderedDict[Hashable, tuple[_Decoded, int]] = OrderedDict()
         self._size = 0
 
-    def take(self, version: Hashable) -> tuple[Any, RoundHandler] | None:
+    def take(self, name: Hashable, stamp: str | None) -> _Decoded:
         """Remove the entry, so that a round that fails half way is never built upon."""
         with self._lock:
-            if (entry := self._entries.pop(version, None)) is None:
-                return None
-            self._size -= entry[2]
-            return entry[:2]
+            decoded = self._remove(name)
+        return decoded if decoded and decoded.stamp == stamp else _Decoded(stamp)
 
-    def put(self, version: Hashable, cells: Cells, handler: RoundHandler) -> None:
-        size = cells.size + (1 << 16)
+    def put(self, name: Hashable, decoded: _Decoded) -> None:
+        parts = (decoded.cells, decoded.mirror)
+        size = sum(part.size for part in parts if part is not None) + (1 << 16)
         with self._lock:
-            self._entries[version] = (cells, handler, size)
+            self._remove(name)
+            self._entries[name] = (decoded, size)
             self._size += size
             while self._size > _CACHE_BYTES and len(self._entries) > 1:
-                self._size -= self._entries.popitem(last=False)[1][2]
+                self._remove(next(iter(self._entries)))
 
-
-class _Bag(list[Any]):
-    add = list.append
-    read = list.copy
+    def _remove(self, name: Hashable) -> _Decoded | None:
+        decoded, size = self._entries.pop(name, (None, 0))
+        self._size -= size
+        return decoded
 
 
 _cache = _Cache()
-_waiting: weakref.WeakKeyDictionary[Store, dict[tuple[str, str], _Bag]] = (
+_draws = random.Random()
+_waiting: weakref.WeakKeyDictionary[Store, dict[Hashable, list[bytes]]] = (
     weakref.WeakKeyDictionary()
 )
+
+
+def drop_handlers() -> None:
+    """Free what has been cached, as when this process's graph is replaced."""
+    global _cache
+    _cache = _Cache()
+
+
+def round_of(timestamp: Timestamp) -> int:
+    """A round is named by the second at which it ends."""
+    return -(-timestamp.micros // 1_000_000)
+
+
+def is_time_to_empty(added: int) -> bool:
+    """Whether to empty a bag, now that it has `added` more bytes. No result depends on when.
+
+    Counting them would take a read and a write for each element. By lot, a bag reaches 4 MB on
+    average, and 100 MB once in 10¹⁰ times.
+    """
+    return _draws.random() * _BAG_BYTES < added
+
+
+def _with_shelves(method: Any) -> Any:
+    """Declare a state parameter for each shelf, in place of the method's last, starred one."""
+    declared = list(inspect.signature(method).parameters.values())[:-1]
+    for spec in _SHELVES:
+        declared.append(declared[-1].replace(name=spec.name, default=beam.DoFn.StateParam(spec)))
+    method.__signature__ = inspect.Signature(declared)
+    return method
 
 
 @beam.typehints.with_input_types(tuple[str, bytes])
@@ -80,9 +134,9 @@ class RoundDoFn(beam.DoFn):
     """
 
     STEP: str
-    BUFFER = BagStateSpec("buffer", TupleCoder([VarIntCoder(), BytesCoder()]))
-    CELLS = BagStateSpec("cells", BytesCoder())
-    FORESTS = BagStateSpec("forests", BytesCoder())
+    INBOX = BagStateSpec("buffer", _ENTRY)
+    LOG = BagStateSpec("cells", BytesCoder())
+    OTHER_LOG = BagStateSpec("forests", BytesCoder())
     VERSION = ReadModifyWriteStateSpec("version", BytesCoder())
     ROUND = TimerSpec("round", beam.TimeDomain.WATERMARK)
 
@@ -95,66 +149,131 @@ class RoundDoFn(beam.DoFn):
         """Build a key's handler from its cells, which are empty for a new key."""
         raise NotImplementedError
 
+    def start_bundle(self) -> None:
+        self._cost: Counter[str] = Counter()
+
+    @_with_shelves
     def process(
         self,
         element: Keyed,
         timestamp: Any = beam.DoFn.TimestampParam,
-        buffer: Any = beam.DoFn.StateParam(BUFFER),
+        inbox: Any = beam.DoFn.StateParam(INBOX),
         timer: Any = beam.DoFn.TimerParam(ROUND),
+        *shelves: Any,
     ) -> None:
-        end = _round_of(timestamp)
-        self._buffer(element[0], buffer).add((end, element[1]))
+        (key, data), end = element, round_of(timestamp)
         timer.set(Timestamp(end), dynamic_timer_tag=str(end))
+        if self._store is not None:
+            # A local round is one pipeline in one process, so its packets need no copying.
+            _waiting.setdefault(self._store, {}).setdefault((self.STEP, key, end), []).append(data)
+            return
+        inbox.add((end, data))
+        if is_time_to_empty(len(data)):
+            self._save(key, *self._load(key, inbox, shelves))
 
     @on_timer(ROUND)
+    @_with_shelves
     def close_round(
         self,
         key: Any = beam.DoFn.KeyParam,
         timestamp: Any = beam.DoFn.TimestampParam,
-        buffer: Any = beam.DoFn.StateParam(BUFFER),
-        log: Any = beam.DoFn.StateParam(CELLS),
-        forests: Any = beam.DoFn.StateParam(FORESTS),
-        version: Any = beam.DoFn.StateParam(VERSION),
+        timer: Any = beam.DoFn.TimerParam(ROUND),
+        inbox: Any = beam.DoFn.StateParam(INBOX),
+        log: Any = beam.DoFn.StateParam(LOG),
+        other_log: Any = beam.DoFn.StateParam(OTHER_LOG),
+        **shelves: Any,
     ) -> Iterator[Any]:
-        rounds = _take_due(self._buffer(key, buffer), _round_of(timestamp))
-        if not rounds:
+        now = round_of(timestamp)
+        if self._store is not None:
+            yield from self._close_locally(self._store, key, now)
             return
-        store = self._store
-        stamp = (store.identity, self.STEP, key) if store else version.read()
-        if cached := _cache.take((self._graph, stamp)):
-            cells, handler = cached
-        else:
-            cells = store.cells(self.STEP, key) if store else LoggedCells(log, forests)
-            handler = self.open(key, cells)
-        outputs = [output for packets in rounds for output in handler.advance(packets)]
-        if not store and cells.flush(log, forests):
-            # A retried bundle finds the earlier stamp in state, and so misses the cache.
-            stamp = uuid.uuid4().bytes
-            version.write(stamp)
-        if stamp is not None:
-            _cache.put((self._graph, stamp), cells, handler)
-        yield from outputs
+        backlog, decoded = self._load(key, inbox, [shelves[spec.name] for spec in _SHELVES])
+        backlog.close(now)
+        while (end := backlog.due) is not None and self._cost[key] < _BUNDLE_BYTES:
+            if decoded.handler is None:
+                decoded.cells = LoggedCells(log, other_log)
+                decoded.handler = self.open(key, decoded.cells)
+            packets = backlog.take(end)
+            outputs = list(decoded.handler.advance(list(map(Packet.decode, packets))))
+            self._cost[key] += _ROUND_COST + sum(map(len, packets)) + sum(map(_size, outputs))
+            self._cost[key] += decoded.cells.flush(log, other_log)
+            yield from outputs if end == now else (_stamped(output, end) for output in outputs)
+        if end is not None:
+            # This fires in a later bundle, and until then holds the watermark for the round.
+            timer.set(Timestamp(end), dynamic_timer_tag="resume")
+        self._save(key, backlog, decoded)
 
-    def _buffer(self, key: str, state: Any) -> Any:
-        """A local round is one pipeline in one process, so its packets need no copying."""
-        if self._store is None:
-            return state
-        return _waiting.setdefault(self._store, {}).setdefault((self.STEP, key), _Bag())
+    def _retired(self, version: Any = beam.DoFn.StateParam(VERSION)) -> None:
+        """Never called. Format 1 had this state, which an update of its job may look for."""
+
+    def _load(self, key: str, inbox: Any, shelves: Any) -> tuple[Backlog, _Decoded]:
+        backlog = Backlog(inbox, shelves)
+        # A retried bundle finds the earlier stamp in state, and so misses the cache.
+        decoded = _cache.take((self._graph, key), backlog.stamp)
+        backlog.mirror = decoded.mirror
+        return backlog, decoded
+
+    def _save(self, key: str, backlog: Backlog, decoded: _Decoded) -> None:
+        self._cost[key] += backlog.save()
+        decoded.stamp, decoded.mirror = backlog.stamp, backlog.mirror
+        _cache.put((self._graph, key), decoded)
+
+    def _close_locally(self, store: Store, key: str, end: int) -> list[Any]:
+        if not (packets := _waiting.get(store, {}).pop((self.STEP, key, end), None)):
+            return []
+        decoded = _cache.take((self._graph, key), store.identity)
+        if decoded.handler is None:
+            decoded.cells = store.cells(self.STEP, key)
+            decoded.handler = self.open(key, decoded.cells)
+        outputs = list(decoded.handler.advance(list(map(Packet.decode, packets))))
+        _cache.put((self._graph, key), decoded)
+        return outputs
 
 
-def _round_of(timestamp: Timestamp) -> int:
-    return -(-timestamp.micros // 1_000_000)
+@beam.typehints.with_input_types(tuple[str, bytes])
+class _LocalFn(beam.DoFn):
+    """A local round is one pipeline in one process, so its packets need no Beam state."""
+
+    ROUND = TimerSpec("round", beam.TimeDomain.WATERMARK)
+
+    def __init__(self, step: RoundDoFn, store: Store) -> None:
+        self._step, self._store = step, store
+
+    def process(
+        self,
+        element: Keyed,
+        timestamp: Any = beam.DoFn.TimestampParam,
+        timer: Any = beam.DoFn.TimerParam(ROUND),
+    ) -> None:
+        waiting = _waiting.setdefault(self._store, {})
+        waiting.setdefault((self._step.STEP, element[0]), []).append(element[1])
+        timer.set(Timestamp(round_of(timestamp)))
+
+    @on_timer(ROUND)
+    def close_round(self, key: Any = beam.DoFn.KeyParam) -> list[Any]:
+        step, store = self._step, self._store
+        if not (packets := _waiting[store].pop((step.STEP, key), None)):
+            return []
+        decoded = _cache.take((step._graph, key), store.identity)
+        if decoded.handler is None:
+            decoded.cells = store.cells(step.STEP, key)
+            decoded.handler = step.open(key, decoded.cells)
+        outputs = list(decoded.handler.advance(list(map(Packet.decode, packets))))
+        _cache.put((step._graph, key), decoded)
+        return outputs
 
 
-def _take_due(buffer: Any, closed: int) -> list[list[Packet]]:
-    waiting = sorted(buffer.read(), key=lambda entry: entry[0])
-    due = [entry for entry in waiting if entry[0] <= closed]
-    if due:
-        buffer.clear()
-        for entry in waiting[len(due) :]:
-            buffer.add(entry)
-    rounds = itertools.groupby(due, key=lambda entry: entry[0])
-    return [[Packet.decode(data) for _, data in entries] for _, entries in rounds]
+def in_rounds(step: RoundDoFn) -> beam.ParDo:
+    """The Beam step for `step`, with its state in its store if it has one."""
+    return beam.ParDo(step if step._store is None else _LocalFn(step, step._store))
 
 
-METRICS_NAMESPACE = "subtle"
+def _size(output: Any) -> int:
+    """Events are not measured, since they are no larger than the packets that caused them."""
+    return len(output[1]) if isinstance(output, tuple) else 0
+
+
+def _stamped(output: Any, end: int) -> Any:
+    if isinstance(output, TaggedOutput):
+        return TaggedOutput(output.tag, TimestampedValue(output.value, end))
+    return TimestampedValue(output, end)

@@ -50,7 +50,7 @@ def test_plain_dicts_are_all_used(tmp_path):
 @pytest.mark.parametrize("cached", [True, False])
 def test_beam_state_carries_a_stream_from_round_to_round(tmp_path, monkeypatch, cached):
     if not cached:
-        monkeypatch.setattr(_stateful._cache, "take", lambda version: None)
+        monkeypatch.setattr(_stateful._cache, "put", lambda *_: None)
     stream = Stream()
     for second, start in enumerate(range(0, 2500, 500), start=1):
         halves = [(at, ROWS.slice(at, 250)) for at in (start + 250, start)]

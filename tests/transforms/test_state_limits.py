@@ -5,6 +5,7 @@ import orjson
 import pyarrow as pa
 
 from tests.support import analysis
+from tests.support.bags import Bag
 from transforms import Input, Metric, Settings
 from transforms._data.elements import Messages
 from transforms._data.kinds import VOTERS
@@ -17,13 +18,6 @@ from transforms._state.units import SeenUnits, mix
 
 VALUE_LIMIT, COMMIT_LIMIT = 80e6, 2e9
 NAMES = tuple(f"covariate_{number}" for number in range(MAX_COVARIATES))
-
-
-class Bag(list):
-    add = list.append
-
-    def read(self):
-        return list(self)
 
 
 def widest_rows(count, metrics):

@@ -10,6 +10,9 @@ from subtle._stored import FORMAT_VERSION
 
 _ENTRY = struct.Struct("<H?I")  # format version, whether the cell exists, length of its name
 _SLACK = 1 << 16
+_NAME_BYTES = 64  # about what an entry takes beside its value
+_MOVE_BYTES = 16 << 20
+_GENERATION = ""  # the name of a bag's first entry, which tells the newer bag from the older
 
 
 class Cells(MutableMapping[str, bytes]):
@@ -33,28 +36,35 @@ class Store(Protocol):
 class LoggedCells(Cells):
     """Cells kept as a log in two Beam bags, since Beam's Python state has no map.
 
-    Forests have a bag to themselves, so that compacting the other never rewrites them.
+    Changes go to the newer bag. When that is mostly outdated the other becomes the newer, and the
+    cells move there a share at a time, so that no commit has to hold them all.
     """
 
     def __init__(self, *bags: Any) -> None:
         self._cells: dict[str, bytes] = {}
         self._changed: set[str] = set()
-        self._logged = [0, 0]
-        for index, bag in enumerate(bags):
-            for entry in bag.read():
-                self._replay(entry)
-                self._logged[index] += len(entry)
+        self._size = 0
+        (first, first_size), (second, second_size) = map(_read, bags)
+        self._logged = [first_size, second_size]
+        # In format 1 neither bag has a generation, and no name is in both.
+        generations = [int(log.pop(_GENERATION, None) or 0) for log in (first, second)]
+        self._generation, self._newer = max(generations), int(generations[1] > generations[0])
+        older, newer = (first, second) if self._newer else (second, first)
+        self.update({name: value for name, value in (older | newer).items() if value is not None})
+        self._changed.clear()
+        self._unmoved = self._cells.keys() - newer.keys()
 
     def __getitem__(self, name: str) -> bytes:
         return self._cells[name]
 
     def __setitem__(self, name: str, value: bytes) -> None:
-        if self._cells.get(name) != value:
+        if (before := self._cells.get(name)) != value:
+            self._size += len(value) - len(before or b"")
             self._cells[name] = value
             self._changed.add(name)
 
     def __delitem__(self, name: str) -> None:
-        del self._cells[name]
+        self._size -= len(self._cells.pop(name))
         self._changed.add(name)
 
     def __iter__(self) -> Iterator[str]:
@@ -65,42 +75,50 @@ class LoggedCells(Cells):
 
     @property
     def size(self) -> int:
-        return sum(map(len, self._cells.values()))
+        return self._size
 
-    def flush(self, *bags: Any) -> bool:
-        """Append the changes, or rewrite a bag that is mostly outdated. Say if there were any."""
-        changed, self._changed = self._changed, set()
-        for index, bag in enumerate(bags):
-            names = sorted(name for name in changed if _bag_of(name) == index)
-            if not names:
-                continue
-            live = [name for name in self._cells if _bag_of(name) == index]
-            appended = self._logged[index] + sum(map(self._cost, names))
-            if not live or appended > 2 * sum(map(self._cost, live)) + _SLACK:
-                bag.clear()
-                self._logged[index], names = 0, live
-            for name in names:
-                label = name.encode()
-                head = _ENTRY.pack(FORMAT_VERSION, name in self._cells, len(label))
-                bag.add(head + label + self._cells.get(name, b""))
-                self._logged[index] += self._cost(name)
-        return bool(changed)
+    def flush(self, *bags: Any) -> int:
+        """Append the changes, go on with any move, and return the bytes written."""
+        names, self._changed = sorted(self._changed), set()
+        if not names:
+            return 0
+        entries = []
+        live = self._size + _NAME_BYTES * len(self._cells)
+        if not self._logged[1 - self._newer] and self._logged[self._newer] > 2 * live + _SLACK:
+            self._generation, self._newer = self._generation + 1, 1 - self._newer
+            self._unmoved = set(self._cells)
+            entries.append(_entry(_GENERATION, b"%d" % self._generation))
+        self._unmoved.difference_update(names)
+        moved = 0
+        while self._unmoved and moved < _MOVE_BYTES:
+            names.append(self._unmoved.pop())
+            moved += _NAME_BYTES + len(self._cells[names[-1]])
+        entries += (_entry(name, self._cells.get(name)) for name in names)
+        for entry in entries:
+            bags[self._newer].add(entry)
+        written = sum(map(len, entries))
+        self._logged[self._newer] += written
+        if self._logged[1 - self._newer] and not self._unmoved:
+            bags[1 - self._newer].clear()
+            self._logged[1 - self._newer] = 0
+        return written
 
-    def _cost(self, name: str) -> int:
-        return _ENTRY.size + len(name) + len(self._cells.get(name, b""))
 
-    def _replay(self, entry: bytes) -> None:
+def _entry(name: str, value: bytes | None) -> bytes:
+    label = name.encode()
+    return _ENTRY.pack(FORMAT_VERSION, value is not None, len(label)) + label + (value or b"")
+
+
+def _read(bag: Any) -> tuple[dict[str, bytes | None], int]:
+    """Return the last value of each name, with None for one deleted, and the bag's size."""
+    values: dict[str, bytes | None] = {}
+    size = 0
+    for entry in bag.read():
         version, exists, length = _ENTRY.unpack_from(entry)
         if version > FORMAT_VERSION:
             raise StateError(
                 f"The job's state has the newer format {version}. Upgrade subtle-beam."
             )
-        name = entry[_ENTRY.size : _ENTRY.size + length].decode()
-        if exists:
-            self._cells[name] = entry[_ENTRY.size + length :]
-        else:
-            self._cells.pop(name, None)
-
-
-def _bag_of(name: str) -> int:
-    return int(name.endswith("forests"))
+        start, size = _ENTRY.size + length, size + len(entry)
+        values[entry[_ENTRY.size : start].decode()] = entry[start:] if exists else None
+    return values, size
