@@ -19,6 +19,7 @@ from subtle._errors import RunError
 from subtle._stored import pack, unpack
 from transforms._data.output import Event, is_alert
 from transforms._io.schemes import Sink, is_file, open_sink, sink_name
+from transforms._io.secrets import is_named, named_url, variable_of
 from transforms._io.sink import Closed, Record, Retries, Unavailable, refusal_delay
 
 _log = logging.getLogger(__name__)
@@ -36,8 +37,9 @@ class WriteEvents(beam.PTransform):
 
     A bundle commits only after its events are delivered, so a retry may repeat one under the
     same `id` but cannot lose it. Tokens and passwords are read from the worker's environment.
-    The path, query and password of an HTTP URL stay out of the job graph too: workers find the
-    whole URL in SUBTLE_OUTPUT_URLS, a list separated by spaces.
+    The path, query and password of an HTTP URL stay out of the job graph too. Give such an output
+    as named://NAME, and the workers its URL in SUBTLE_OUTPUT_NAME. Given the URL itself, they
+    look for it in SUBTLE_OUTPUT_URLS, a list separated by spaces.
 
     A batch job writes a `.jsonl` path as that one file. A streaming job writes a file for each
     bundle beside it: `events.jsonl` becomes `events-<UTC time>-<hash>.jsonl`.
@@ -45,15 +47,19 @@ class WriteEvents(beam.PTransform):
 
     def __init__(self, url: str) -> None:
         super().__init__()
-        self._name, self._url, self._alerts_only = sink_name(url), url, False
-        self._is_file = is_file(url)
-        if not self._is_file:
+        self._url, self._is_file = url, is_file(url)
+        self._variable: str | None = None  # in which the workers must find the URL
+        if is_named(url):
+            self._name, self._alerts_only, self._variable = url.lower(), True, variable_of(url)
+        elif self._is_file:
+            self._name, self._alerts_only = sink_name(url), False
+            if "://" not in url:
+                self._url = os.path.abspath(os.path.expanduser(url))  # workers have other folders
+        else:
             sink = open_sink(url)
-            self._alerts_only = sink.alerts_only
+            self._name, self._alerts_only = sink.name, sink.alerts_only
             if sink.has_secret:
-                _secret_urls[sink.name], self._url = url, ""
-        elif "://" not in url:
-            self._url = os.path.abspath(os.path.expanduser(url))  # workers have other folders
+                _secret_urls[sink.name], self._url, self._variable = url, "", URLS_VARIABLE
 
     def default_label(self) -> str:
         # A slash in a label would nest steps.
@@ -97,17 +103,20 @@ class _Sender(beam.DoFn):
         self._sink: Sink
 
     def setup(self) -> None:
+        sink = open_sink(named_url(self._url)) if is_named(self._url) else self._find_sink()
+        sink.check()
+        self._sink = sink
+
+    def _find_sink(self) -> Sink:
         urls = [self._url] if self._url else os.environ.get(URLS_VARIABLE, "").split()
         if self._name in _secret_urls:
             urls.append(_secret_urls[self._name])
         for sink in map(open_sink, urls):
             if sink.name == self._name:
-                sink.check()
-                self._sink = sink
-                return
+                return sink
         raise RunError(
             f"The URL of {self._name} has a secret part, so it is not in the job. Put the whole "
-            f"URL in {URLS_VARIABLE} in the workers' environment."
+            f"URL in {URLS_VARIABLE} in the workers' environment, or give the output a name."
         )
 
     def teardown(self) -> None:

@@ -9,9 +9,9 @@
 # Settings come from the environment:
 #   PROJECT, REGION
 #   BUCKET          a bucket for this job alone, without gs://
-#   IMAGE           REGION-docker.pkg.dev/PROJECT/REPOSITORY/subtle:TAG
+#   IMAGE           REGION-docker.pkg.dev/PROJECT/REPOSITORY/subtle:TAG, a new tag for each build
 #   CONFIG          gs://.../subtle.toml
-#   INPUTS, OUTPUTS addresses, with spaces between them
+#   INPUTS, OUTPUTS addresses, with spaces between them. Give a webhook as named://NAME
 #   DEAD_LETTERS    the same; optional
 #   SECRET          the name of a secret in Secret Manager, for the workers; optional
 #   JOB             the job's name (subtle)
@@ -23,6 +23,11 @@ job=${JOB:-subtle}
 account=$job-worker@$PROJECT.iam.gserviceaccount.com
 template=gs://$BUCKET/templates/$job.json
 root=$(cd "$(dirname "$0")/../.." && pwd)
+
+fail() {
+  echo "launch.sh: $1" >&2
+  exit 2
+}
 
 # grant ROLE COMMAND... RESOURCE
 grant() {
@@ -71,7 +76,15 @@ setup() {
   done
 }
 
+# The digest that the registry has under IMAGE, or nothing.
+digest() {
+  gcloud artifacts docker images describe "$IMAGE" --project="$PROJECT" \
+    --format='value(image_summary.digest)' 2>/dev/null || true
+}
+
 build() {
+  # A running job pulls its image whenever it adds a worker, and would mix two releases.
+  [[ -z $(digest) ]] || fail "$IMAGE exists, and a running job may use it. Give IMAGE a new tag."
   docker build --platform linux/amd64 --file "$root/deploy/Dockerfile" --target worker \
     --tag "$IMAGE" "$root"
   docker push "$IMAGE"
@@ -80,8 +93,21 @@ build() {
 }
 
 start() {
+  local url urls found
+  read -ra urls <<<"$OUTPUTS ${DEAD_LETTERS:-}"
+  for url in "${urls[@]}"; do
+    # All who can see the job can read its parameters.
+    if [[ $url =~ ^([a-z]+\+)?https?://[^/?]*(@|\?|/.) ]]; then
+      fail "An output's URL has a path, query or login. Write named://NAME, and set SUBTLE_OUTPUT_NAME to the URL in SECRET."
+    elif [[ $url == named://* && -z ${SECRET:-} ]]; then
+      fail "A named:// output needs SECRET, which holds its URL."
+    fi
+  done
+  found=$(digest)
   # ^|^ tells gcloud to split at |, since a Kafka address may have commas.
-  local parameters="^|^inputs=$INPUTS|config=$CONFIG|outputs=$OUTPUTS|sdk_container_image=$IMAGE"
+  local parameters="^|^inputs=$INPUTS|config=$CONFIG|outputs=$OUTPUTS"
+  # By its digest, the workers' image stays the same whatever becomes of the tag.
+  parameters+="|sdk_container_image=$IMAGE${found:+@$found}"
   [[ -z ${DEAD_LETTERS:-} ]] || parameters+="|dead_letters=$DEAD_LETTERS"
   [[ -z ${SECRET:-} ]] ||
     parameters+="|worker_secrets=projects/$PROJECT/secrets/$SECRET/versions/latest"

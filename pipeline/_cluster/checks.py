@@ -12,10 +12,11 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from pipeline._cluster.options import Runner, has_secrets
 from pipeline._terminal import say
 from subtle._errors import InputError, RunError
-from transforms._io import is_file, is_stream, open_sink, scheme_of
+from transforms._io import is_file, is_stream, scheme_of
 from transforms._io.kafka import OPTIONS, NoTopic, Topic, parse_kafka
+from transforms._write import URLS_VARIABLE, WriteEvents
 
-_WORKER_VARIABLES = re.compile(r"SUBTLE_(KAFKA_\w+|\w+_TOKEN)")
+_WORKER_VARIABLES = re.compile(r"SUBTLE_((KAFKA|REGISTRY)_\w+|\w+_TOKEN)")
 _TOPIC_SECONDS = 3.0
 
 
@@ -38,6 +39,26 @@ def check_inputs(inputs: Sequence[str], runner: Runner) -> bool:
     return bool(streams)
 
 
+def check_secret_urls(sinks: Sequence[str], runner: Runner, options: PipelineOptions) -> None:
+    """A URL with a secret part is not in the job, so its workers fail unless they are given it."""
+    variables = sorted({WriteEvents(url)._variable or "" for url in sinks} - {""})
+    environment = options.view_as(pipeline_options.PortableOptions).environment_type
+    if not variables or environment == "LOOPBACK":
+        return
+    needs = f"The workers need {', '.join(variables)}, since an output's URL may hold a secret."
+    if URLS_VARIABLE in variables:
+        needs += (
+            " Better, write the output as named://NAME and put its URL in SUBTLE_OUTPUT_NAME: it "
+            "can then be changed without renaming a step."
+        )
+    image = options.view_as(pipeline_options.WorkerOptions).sdk_container_image
+    if runner.dataflow and not has_secrets(options):
+        needs += " Keep the variables in Secret Manager, and name the secret with --worker_secrets."
+        if not image:  # which may set them itself
+            raise InputError(needs)
+    say(f"note: {needs}")
+
+
 def check_reach(inputs: Sequence[str], sinks: Sequence[str], options: PipelineOptions) -> None:
     """Dataflow's workers have neither this machine's disk nor its environment."""
     local = [name for name in (*inputs, *filter(is_file, sinks)) if "://" not in name]
@@ -47,8 +68,6 @@ def check_reach(inputs: Sequence[str], sinks: Sequence[str], options: PipelineOp
             raise InputError(problem)
         say(f"note: {problem} Only a dry run goes on.")
     names = sorted(filter(_WORKER_VARIABLES.fullmatch, os.environ))
-    if any(open_sink(url).has_secret for url in sinks if not is_file(url)):
-        names.append("SUBTLE_OUTPUT_URLS")
     if names and not has_secrets(options):
         say(
             f"note: Workers do not get {', '.join(names)} from here. Keep what they need in Secret "
