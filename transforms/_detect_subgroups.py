@@ -1,6 +1,5 @@
 """The public transform, for people's own pipelines."""
 
-import itertools
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -9,14 +8,18 @@ import apache_beam as beam
 import numpy as np
 import orjson
 import pyarrow as pa
+from apache_beam.pvalue import TaggedOutput
 from apache_beam.transforms.periodicsequence import PeriodicImpulse
 from apache_beam.transforms.window import GlobalWindows, TimestampedValue
-from apache_beam.utils.timestamp import MIN_TIMESTAMP
+from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
 from subtle._errors import InputError
-from transforms._data.elements import Chunk, Heartbeat, Messages
+from transforms._data.elements import Chunk, Heartbeat
+from transforms._gather import BlocksFn, Message, Parcels, blocks
 from transforms._graph import Analyse
+from transforms._hold import HoldUntilSaved
 from transforms._settings.settings import Settings
+from transforms._stateful import round_of
 
 _SOURCE = "input"
 _CHUNK_RECORDS = 5000
@@ -30,6 +33,8 @@ class DetectSubgroups(beam.PTransform):
     Arrow table or record batch). Beam keeps no order, so events are used as they arrive. For a
     repeatable result, send `(sequence, element)` pairs with distinct integers: they are used in
     that order. Either way, the order must not depend on the outcomes.
+
+    On an unbounded input, nothing comes out until the runner has saved the state behind it.
     """
 
     def __init__(self, settings: Settings) -> None:
@@ -39,18 +44,33 @@ class DetectSubgroups(beam.PTransform):
         self._settings = settings
 
     def expand(self, events: Any) -> Any:
-        elements = [
-            events
-            | "Unwindow" >> beam.WindowInto(GlobalWindows())
-            | "Chunk" >> beam.ParDo(_ChunkFn(self._settings.fields(), events.is_bounded))
-        ]
-        if events.is_bounded:
-            end = events.pipeline | "Start" >> beam.Impulse()
-            elements.append(end | "End" >> beam.Map(_end_of_input))
-        elif self._settings._joined:
+        settings, bounded = self._settings, events.is_bounded
+        events |= "Unwindow" >> beam.WindowInto(GlobalWindows())
+        if not bounded:
+            settings = settings._for_streams()
+        elements = self._bounded(events) if bounded else self._unbounded(events)
+        found = elements | "Merge" >> beam.Flatten() | "Analyse" >> Analyse(settings)
+        if bounded:
+            return found
+        return found._replace(
+            events=found.events | "SaveEvents" >> HoldUntilSaved(),
+            dead_letters=found.dead_letters | "SaveDeadLetters" >> HoldUntilSaved(),
+        )
+
+    def _bounded(self, events: Any) -> list[Any]:
+        end = events.pipeline | "Start" >> beam.Impulse() | "End" >> beam.Map(_end_of_input)
+        return [events | "Chunk" >> beam.ParDo(_ChunkFn(self._settings, True)), end]
+
+    def _unbounded(self, events: Any) -> list[Any]:
+        step = beam.ParDo(_ChunkFn(self._settings, False)).with_outputs("parcels", main="tables")
+        sorted_out = events | "Chunk" >> step
+        sorted_out.parcels.element_type = beam.typehints.KV[str, bytes]
+        gather = beam.ParDo(BlocksFn(_SOURCE, len(self._settings.fields())))
+        elements = [sorted_out.tables, sorted_out.parcels | "Blocks" >> gather]
+        if self._settings._joined:
             ticks = events.pipeline | "Tick" >> PeriodicImpulse(fire_interval=_HEARTBEAT_SECONDS)
             elements.append(ticks | "Heartbeat" >> beam.Map(lambda now: Heartbeat(now=float(now))))
-        return elements | "Merge" >> beam.Flatten() | "Analyse" >> Analyse(self._settings)
+        return elements
 
 
 def _end_of_input(_: bytes) -> Any:
@@ -58,39 +78,43 @@ def _end_of_input(_: bytes) -> Any:
 
 
 class _ChunkFn(beam.DoFn):
-    """Turns a bundle's events into chunks. A bounded input is one round, at time 0."""
+    """Turns tables into chunks, and other events into messages.
 
-    def __init__(self, fields: list[str], bounded: bool) -> None:
-        self._fields, self._bounded = fields, bounded
+    A bounded input is one round, at time 0, and its bundles are large enough to make blocks of.
+    """
+
+    def __init__(self, settings: Settings, bounded: bool) -> None:
+        self._fields, self._bounded = settings.fields(), bounded
         self._last = 0
 
     def start_bundle(self) -> None:
-        self._waiting: list[tuple[int, bytes]] = []
-        self._timestamp = MIN_TIMESTAMP
+        self._waiting: list[Message] = []
+        self._timestamp = Timestamp(0) if self._bounded else MIN_TIMESTAMP
         # Events with no sequence are numbered on from the clock, which orders the bundles too.
         self._last = max(self._last, time.time_ns())
 
     def process(self, element: Any, timestamp: Any = beam.DoFn.TimestampParam) -> Iterator[Any]:
         self._last += 1
-        sequence, content = element if type(element) is tuple else (self._last, element)
-        self._timestamp = 0 if self._bounded else max(self._timestamp, timestamp)
+        numbered = type(element) is tuple
+        sequence, content = (int(element[0]), element[1]) if numbered else (self._last, element)
+        if not self._bounded:
+            self._timestamp = max(self._timestamp, timestamp)
         if isinstance(content, pa.Table | pa.RecordBatch):
-            yield self._stamped(self._chunk(int(sequence), pa.table(content)))
+            yield self._stamped(self._chunk(sequence, pa.table(content)))
             return
-        self._waiting.append((int(sequence), _as_json(content)))
+        exact = numbered or self._bounded
+        self._waiting.append(Message(sequence, sequence, exact, _as_json(content)))
         if len(self._waiting) >= _CHUNK_RECORDS:
             yield from self.finish_bundle()
 
     def finish_bundle(self) -> Iterator[Any]:
-        waiting, self._waiting = sorted(self._waiting, key=lambda pair: pair[0]), []
-        # Only consecutive numbers share a chunk, since those in a gap may be in another bundle.
-        for _, run in itertools.groupby(enumerate(waiting), lambda item: item[1][0] - item[0]):
-            positions, payloads = map(list, zip(*(pair for _, pair in run), strict=True))
-            yield self._stamped(
-                Messages(
-                    source=_SOURCE, payloads=payloads, positions=positions, sequence=positions[0]
-                )
-            )
+        waiting, self._waiting = self._waiting, []
+        if self._bounded:
+            yield from map(self._stamped, blocks(waiting, _SOURCE, len(self._fields)))
+            return
+        parcels, end = Parcels(), round_of(self._timestamp)
+        full = [parcel for message in waiting for parcel in parcels.add(message, end)]
+        yield from (TaggedOutput("parcels", parcel) for parcel in (*full, *parcels.take()))
 
     def _chunk(self, sequence: int, table: pa.Table) -> Chunk:
         while any(pa.types.is_struct(field.type) for field in table.schema):

@@ -8,19 +8,26 @@ from typing import Any
 
 import apache_beam as beam
 from apache_beam.portability import common_urns
+from apache_beam.runners.portability.portable_runner import PortableRunner
 
 
 class HoldUntilSaved(beam.PTransform):
-    """Dataflow saves at every shuffle. Flink must be asked to wait: set `for_checkpoint`."""
-
-    def __init__(self, *, for_checkpoint: bool) -> None:
-        super().__init__()
-        self._for_checkpoint = for_checkpoint
+    """Dataflow saves at every shuffle. Flink must be asked to wait for its next checkpoint."""
 
     def expand(self, events: Any) -> Any:
         # On Flink the shuffle keeps the hold out of the fused stage that makes the events.
         events |= "Shuffle" >> beam.Reshuffle()
-        return events | "Hold" >> _StableInput(_PassFn()) if self._for_checkpoint else events
+        if _takes_checkpoints(events.pipeline):
+            events |= "Hold" >> _StableInput(_PassFn())
+        return events
+
+
+def _takes_checkpoints(pipeline: beam.Pipeline) -> bool:
+    """Flink's runner refuses the hold without this option, which only its job server declares."""
+    if not isinstance(pipeline.runner, PortableRunner):
+        return False
+    options = pipeline.options.get_all_options(drop_default=True, retain_unknown_options=True)
+    return int(options.get("checkpointing_interval") or 0) > 0
 
 
 class _PassFn(beam.DoFn):

@@ -13,7 +13,7 @@ from subtle._errors import InputError
 from transforms._data import Event
 from transforms._graph import Analyse
 from transforms._hold import HoldUntilSaved
-from transforms._io import scheme_of, sink_name
+from transforms._io import scheme_of
 from transforms._io.kafka import OPTIONS, parse_kafka
 from transforms._io.pubsub import parse_pubsub
 from transforms._read import MergeMarks, ReadFiles, ReadKafka, ReadPubSub, Tick
@@ -27,32 +27,35 @@ def stream_job(
     settings: Settings,
     outputs: Sequence[str],
     dead_letters: Sequence[str],
-    *,
-    checkpoints: bool,
 ) -> None:
     """Add the steps of a job that runs until it is stopped."""
-    fields = len(settings.fields())
+    settings = settings._for_streams()
+    fields, joined = len(settings.fields()), settings._joined
+    has_kafka = any(scheme_of(url).kind == "kafka" for url in urls)
     parts, marks, topics = [], [], []
     for label, url in _source_labels(urls).items():
         if scheme_of(url).kind == "kafka":
-            reader = ReadKafka(url, fields)
+            reader = ReadKafka(url, fields, joined=joined)
             read = pipeline | label >> reader
             parts.append(read.elements)
-            marks += read.marks
+            marks.append(read.marks)
             topics.append(reader.topic)
         else:
-            parts.append(pipeline | label >> ReadPubSub(url, fields))
-    if settings._joined and topics:
-        parts.append(marks | "Marks" >> beam.Flatten() | "Heartbeats" >> MergeMarks(topics))
-    elif settings._joined:
-        parts.append(pipeline | "Ticks" >> Tick())
+            # Beside Kafka, a heartbeat must list its partitions.
+            beats = joined and not has_kafka
+            parts.append(pipeline | label >> ReadPubSub(url, fields, joined=joined, beats=beats))
+    if has_kafka:
+        merge = MergeMarks(topics, joined=joined)
+        parts.append(marks | "Marks" >> beam.Flatten() | "Heartbeats" >> merge)
+    else:
+        parts.append(pipeline | "Ticks" >> Tick(joined=joined))
     found = parts | "Inputs" >> beam.Flatten() | "Analyse" >> Analyse(settings)
     for name, records, sinks in [
         ("Events", found.events, outputs),
         ("DeadLetters", found.dead_letters, dead_letters),
     ]:
         if sinks:
-            saved = records | f"Save{name}" >> HoldUntilSaved(for_checkpoint=checkpoints)
+            saved = records | f"Save{name}" >> HoldUntilSaved()
             _write(name, saved, sinks)
 
 
@@ -78,8 +81,9 @@ def file_job(
 
 
 def _write(name: str, records: Any, sinks: Sequence[str]) -> None:
-    for label, url in {_label(f"Write{name}", sink_name(url)): url for url in sinks}.items():
-        records | label >> WriteEvents(url)
+    writers = {_label(f"Write{name}", writer._name): writer for writer in map(WriteEvents, sinks)}
+    for label, writer in writers.items():
+        records | label >> writer
 
 
 def _source_labels(urls: Sequence[str]) -> dict[str, str]:

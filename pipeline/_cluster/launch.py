@@ -19,7 +19,7 @@ from pipeline._terminal import say
 from subtle._errors import InputError, RunError
 from transforms._data import warning
 from transforms._experiment_step import job_failure
-from transforms._io import files, sink_name
+from transforms._io import files
 from transforms._settings import Settings
 
 
@@ -38,9 +38,8 @@ def run(
     sinks = [*outputs, *dead_letters]
     check_job(inputs, sinks, shuffle=shuffle)
     streaming = checks.check_inputs(inputs, chosen)
-    for url in sinks:
-        sink_name(url)  # refuses a malformed one
     options = beam_options(chosen, beam_arguments, streaming=streaming)
+    checks.check_secret_urls(sinks, chosen, options)
     if chosen.dataflow:
         checks.check_reach(inputs, sinks, options)
     if not outputs:
@@ -49,9 +48,7 @@ def run(
         _stage_package(options, chosen, Path(folder))
         pipeline = _new_pipeline(options)
         if streaming:
-            graph.stream_job(
-                pipeline, inputs, settings, outputs or ["-"], dead_letters, checkpoints=chosen.flink
-            )
+            graph.stream_job(pipeline, inputs, settings, outputs or ["-"], dead_letters)
         else:
             _add_files(pipeline, inputs, settings, outputs or ["-"], dead_letters, shuffle)
         if not options.view_as(pipeline_options.TestOptions).dry_run:

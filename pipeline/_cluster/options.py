@@ -134,3 +134,9 @@ def _complete_for_dataflow(options: PipelineOptions, streaming: bool) -> None:
             "Leave out streaming_mode_at_least_once: a row that counts twice voids the test."
         )
     cloud.enable_streaming_engine = streaming
+    # A key or a reader may be in any of a machine's processes at its next bundle. It would then
+    # read all its state again, or connect to Kafka again.
+    if streaming and "use_multiple_sdk_containers" not in experiments:
+        options.view_as(pipeline_options.DebugOptions).add_experiment(
+            "no_use_multiple_sdk_containers"
+        )

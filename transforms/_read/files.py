@@ -13,6 +13,7 @@ from apache_beam.transforms.window import TimestampedValue
 from transforms._data.elements import Chunk, Heartbeat
 from transforms._data.sieve import take
 from transforms._io import files
+from transforms._mapping.files import open_mapped
 from transforms._read.limits import BLOCK_BYTES, BLOCK_CELLS
 from transforms._settings.settings import Settings
 
@@ -53,8 +54,7 @@ class _ReadFn(beam.DoFn):
 
     def _elements(self, paths: list[str]) -> Iterator[Any]:
         settings = self._settings
-        request = files.Request.of(settings)
-        readers = [files.open_reader(files.origin_of(path), request) for path in paths]
+        readers = [open_mapped(files.origin_of(path), settings) for path in paths]
         source = files.FileSource(readers)
         if self._shuffle:
             source = files.ShuffledSource(readers, settings.fields(), settings.experiments[0].seed)

@@ -1,14 +1,16 @@
 """Reads a Kafka topic with a splittable DoFn, whose offsets the runner checkpoints.
 
-Each reader owns some partitions and hands over what it has fetched once a second. That second is
-the blocks' timestamp and so their round, and the watermark follows it even on an idle topic.
+Each reader owns some partitions and hands over what it has fetched every few seconds, or every
+second while it is behind. That second is the blocks' timestamp and so their round, and the
+watermark follows it even on an idle topic.
 """
 
+import atexit
 import json
 import math
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from typing import Any, NamedTuple
 
 import apache_beam as beam
@@ -20,15 +22,21 @@ from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import Duration, Timestamp
 
 from transforms._data.elements import Messages
-from transforms._data.packets import Packet
 from transforms._io.kafka.client import parse_kafka
 from transforms._io.kafka.source import OPTIONS, KafkaSource
 from transforms._io.kafka.topic import Topic
 from transforms._io.source import Poll
+from transforms._read.heartbeat import marks
 from transforms._read.limits import cut
+from transforms._stateful import METRICS_NAMESPACE
 
 MOST_READERS = 32
-_ABANDONED_SECONDS = 60.0
+# Each round has a cost for every experiment in it, and output waits for a checkpoint anyway.
+ROUND_SECONDS = 3
+_TOPIC_ROUND_BYTES = 512 << 20  # an eighth, which one of the join's keys gets, fits in a commit
+_FEW_MESSAGES, _FEW_BYTES = 10_000, 16 << 20  # with more to read, a reader does not rest
+_FIRST_FETCH_SECONDS = 1.0
+_ABANDONED_SECONDS = 30.0
 # A restriction is JSON: where to go on from, and the bytes that wait there. Or it is used up.
 _START = json.dumps({"position": None, "backlog": 0})
 _DONE = ""
@@ -37,34 +45,29 @@ Share = tuple[int, int]
 
 
 class KafkaOutputs(NamedTuple):
-    """The topic's elements, and news of its partitions for `_heartbeat`."""
+    """The topic's elements, and news of its partitions for `MergeMarks`."""
 
     elements: Any
-    marks: list[Any]
+    marks: Any
 
 
 class ReadKafka(beam.PTransform):
     """Every partition of a topic, those added later too. Settings come from the workers' env."""
 
-    def __init__(self, url: str, fields: int) -> None:
+    def __init__(self, url: str, fields: int, *, joined: bool = False) -> None:
         super().__init__()
         self.topic = str(parse_kafka(url, OPTIONS))
-        self._url, self._fields = url, fields
+        self._url, self._fields, self._joined = url, fields, joined
 
     def expand(self, begin: Any) -> Any:
+        # `with_outputs` is part of the step's name, by which Flink finds the saved offsets.
         discover = beam.ParDo(_DiscoverFn(self._url)).with_output_types(Share)
-        found = begin | "Start" >> beam.Impulse() | "Discover" >> _with_marks(discover)
-        read = found.main | "Read" >> _with_marks(beam.ParDo(_ReadFn(self._url, self._fields)))
-        found.marks.element_type = read.marks.element_type = beam.typehints.KV[str, bytes]
-        return KafkaOutputs(read.main, [found.marks, read.marks])
-
-
-def _with_marks(step: beam.ParDo) -> beam.PTransform:
-    return step.with_outputs("marks", main="main")
-
-
-def _marks(header: dict[str, Any], second: int) -> TaggedOutput:
-    return TaggedOutput("marks", TimestampedValue(("", Packet("marks", header).encode()), second))
+        found = begin | "Start" >> beam.Impulse() | "Discover" >> discover.with_outputs(main="main")
+        reader = beam.ParDo(_ReadFn(self._url, self._fields, self._joined))
+        read = found.main | "Read" >> reader.with_outputs("marks", main="main")
+        # Beam would take a tagged output to be bounded, as its step's input is.
+        read.marks.element_type, read.marks.is_bounded = beam.typehints.KV[str, bytes], False
+        return KafkaOutputs(read.main, read.marks)
 
 
 class _DiscoverFn(beam.DoFn):
@@ -78,12 +81,9 @@ class _DiscoverFn(beam.DoFn):
         topic = Topic(address, threading.Event())
         with topic.first_contact(missing="Create it, or correct the name."):
             partitions = topic.read_ends().ends
-        second = math.floor(time.time())
-        behind = {f"{address}[{partition}]": "behind" for partition in partitions}
-        yield _marks({"topic": str(address), "partitions": behind}, second)
         readers = min(len(partitions), MOST_READERS)
         for index in range(readers):
-            yield TimestampedValue((index, readers), second + 1)
+            yield TimestampedValue((index, readers), math.floor(time.time()))
 
 
 class _Tracker(RestrictionTracker):
@@ -137,13 +137,18 @@ def _backlog(restriction: str) -> int:
 
 
 class _OpenSources:
-    """Sources that read ahead between calls, which any of a process's DoFns may get."""
+    """Sources that read ahead between calls, which any of a process's DoFns may get.
+
+    A reader may be in another process at its next call, and nothing tells this one. So a source is
+    only a head start on a position, and is closed once it has lain unused.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._entries: dict[tuple[str, Share], tuple[KafkaSource, Any, float]] = {}
+        self._sweeper: threading.Thread | None = None
 
-    def poll(self, url: str, share: Share, position: Any) -> Poll:
+    def poll(self, url: str, share: Share, position: Any, *, joined: bool) -> Poll:
         """Return what follows `position`, whatever this process has read before."""
         with self._lock:
             source, reached, _ = self._entries.pop((url, share), (None, None, 0.0))
@@ -155,17 +160,16 @@ class _OpenSources:
             if source is None:
                 source = KafkaSource(url, share=share)
                 source.open(position)
-            poll = source.poll(0)
+                # Without this wait, a reader that kept moving would never read anything.
+                poll = source.poll(_FIRST_FETCH_SECONDS)
+            else:
+                source.committed(position)
+                poll = source.poll(0)
         except BaseException:
             if source is not None:
                 source.close()
             raise
-        with self._lock:
-            # A runner may still be running an attempt that it has given up on.
-            rival = self._entries.get((url, share))
-            self._entries[url, share] = (source, poll.position, time.monotonic())
-        if rival is not None:
-            rival[0].close()
+        self._keep((url, share), source, poll.position)
         return poll
 
     def close(self, *, unused_for: float) -> None:
@@ -176,16 +180,38 @@ class _OpenSources:
         for source in sources:
             source.close()
 
+    def _keep(self, key: tuple[str, Share], source: KafkaSource, position: Any) -> None:
+        with self._lock:
+            # A runner may still be running an attempt that it has given up on.
+            rival = self._entries.get(key)
+            self._entries[key] = (source, position, time.monotonic())
+            if self._sweeper is None:
+                self._sweeper = threading.Thread(target=self._sweep, daemon=True)
+                self._sweeper.start()
+        if rival is not None:
+            rival[0].close()
+
+    def _sweep(self) -> None:
+        while True:
+            threading.Event().wait(_ABANDONED_SECONDS / 2)
+            self.close(unused_for=_ABANDONED_SECONDS)
+            with self._lock:
+                if not self._entries:
+                    self._sweeper = None
+                    return
+
 
 _sources = _OpenSources()
+atexit.register(_sources.close, unused_for=0)
 
 
 class _ReadFn(beam.DoFn):
     OFFSETS = beam.DoFn.RestrictionParam(_Restrictions())
     WATERMARK = beam.DoFn.WatermarkEstimatorParam(ManualWatermarkEstimator.default_provider())
 
-    def __init__(self, url: str, fields: int) -> None:
-        self._url, self._fields = url, fields
+    def __init__(self, url: str, fields: int, joined: bool = False) -> None:
+        self._url, self._fields, self._joined = url, fields, joined
+        self._address = parse_kafka(url, OPTIONS)
 
     @beam.DoFn.unbounded_per_element()
     def process(
@@ -199,29 +225,41 @@ class _ReadFn(beam.DoFn):
         if (restriction := tracker.current_restriction()) == _DONE:
             return
         if time.time() >= due:
-            poll = _sources.poll(self._url, share, json.loads(restriction)["position"])
+            position = json.loads(restriction)["position"]
+            poll = _sources.poll(self._url, share, position, joined=self._joined)
             claim = {"position": poll.position, "backlog": _waiting_bytes(poll)}
             if not tracker.try_claim(json.dumps(claim)):
                 return
-            second = max(math.floor(time.time()), due.seconds())
-            yield from self._outputs(poll, second)
-            topic = parse_kafka(self._url, OPTIONS).topic
-            Metrics.gauge("subtle", f"lag/{topic}/{share[0]}").set(poll.lag or 0)
-            due = Timestamp(second + 1)
+            first = max(math.floor(time.time()), due.seconds())
+            last = yield from self._outputs(poll, share, first)
+            behind = (poll.lag or 0) > _FEW_MESSAGES or sum(map(_bytes, poll.elements)) > _FEW_BYTES
+            due = Timestamp(last + (1 if behind else ROUND_SECONDS - last % ROUND_SECONDS))
+            self._report(poll.lag or 0, share, due.seconds() - first)
         watermark.set_watermark(due)
         tracker.defer_remainder(Duration(max(float(due) - time.time(), 0)))
 
-    def finish_bundle(self) -> None:
-        _sources.close(unused_for=_ABANDONED_SECONDS)
-
-    def teardown(self) -> None:
-        _sources.close(unused_for=0)
-
-    def _outputs(self, poll: Poll, second: int) -> Iterator[Any]:
+    def _outputs(self, poll: Poll, share: Share, second: int) -> Generator[Any, None, int]:
+        """Yield the poll from the round `second` on, and return the last round that it takes."""
+        size = 0
         for element in poll.elements:
             for part in cut(element, self._fields) if isinstance(element, Messages) else [element]:
+                if size >= _TOPIC_ROUND_BYTES // share[1]:
+                    second, size = second + 1, 0
+                size += _bytes(part)
                 yield TimestampedValue(part, second)
-        yield _marks({"partitions": poll.partitions}, second)
+        news = marks(str(self._address), share, second, poll.partitions)
+        yield TaggedOutput("marks", TimestampedValue(("", news.encode()), second))
+        return second
+
+    def _report(self, lag: int, share: Share, seconds: int) -> None:
+        topic = self._address.topic
+        Metrics.gauge(METRICS_NAMESPACE, f"lag/{topic}/{share[0]}").set(lag)
+        # Dataflow shows no gauges. This counter's rate is the lag of all readers together.
+        Metrics.counter(METRICS_NAMESPACE, f"lag_seconds/{topic}").inc(lag * seconds)
+
+
+def _bytes(element: Any) -> int:
+    return sum(map(len, element.payloads)) if isinstance(element, Messages) else 0
 
 
 def _waiting_bytes(poll: Poll) -> int:

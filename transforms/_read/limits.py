@@ -25,5 +25,6 @@ def cut(messages: Messages, fields: int) -> Iterator[Messages]:
             payloads=messages.payloads[start:stop],
             positions=messages.positions[start:stop],
             sequence=messages.positions[start],
+            after_gap=messages.after_gap and not start,
         )
         start = stop

@@ -1,31 +1,33 @@
 """Reads a subscription with Dataflow's own Pub/Sub source, which drops redeliveries itself."""
 
-import dataclasses
-import math
 import time
-from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.transforms.window import GlobalWindows
-from apache_beam.utils.windowed_value import WindowedValue
 
 from subtle._errors import InputError
-from transforms._data.elements import Messages
+from transforms._data.elements import Heartbeat
+from transforms._data.packets import Keyed
+from transforms._gather import BlocksFn, Message, Parcels
 from transforms._io.pubsub.client import parse_pubsub
-from transforms._read.limits import BLOCK_BYTES, cut
+from transforms._stateful import round_of
 
 _OLD_SECONDS = 600
 _OLD_ROUND_SECONDS = 60
+_BACKLOG_BEAT_SECONDS = 10
 
 
 class ReadPubSub(beam.PTransform):
-    """A subscription's messages in blocks, each in the round of its publish time."""
+    """A subscription's messages in blocks, each in the round of its publish time.
 
-    def __init__(self, url: str, fields: int) -> None:
+    With `beats`, a backlog brings heartbeats of its own: the job's clock began after it.
+    """
+
+    def __init__(self, url: str, fields: int, *, joined: bool, beats: bool) -> None:
         super().__init__()
         self._address, self._fields = parse_pubsub(url), fields
+        self._joined, self._beats = joined, beats
 
     def expand(self, begin: Any) -> Any:
         try:
@@ -33,43 +35,37 @@ class ReadPubSub(beam.PTransform):
             read = beam.io.ReadFromPubSub(subscription=subscription, with_attributes=True)
         except ValueError as error:
             raise InputError(f"{self._address}: {error} Give the project's id.") from None
-        gather = beam.ParDo(GatherFn(str(self._address), self._fields))
-        return begin | "Read" >> read | "Gather" >> gather
+        gather = beam.ParDo(GatherFn(self._joined)).with_output_types(Keyed)
+        parcels = begin | "Read" >> read | "Gather" >> gather
+        blocks = parcels | "Blocks" >> beam.ParDo(BlocksFn(str(self._address), self._fields))
+        return blocks | "Beats" >> beam.FlatMap(_with_beats) if self._beats else blocks
 
 
 class GatherFn(beam.DoFn):
-    """Makes blocks of a bundle's messages."""
+    """Gives each message its round."""
 
-    def __init__(self, source: str, fields: int) -> None:
-        self._source, self._fields = source, fields
+    def __init__(self, joined: bool) -> None:
+        self._joined = joined
 
     def start_bundle(self) -> None:
-        self._rounds: defaultdict[int, list[tuple[int, int, bytes]]] = defaultdict(list)
-        self._size = 0
-        self._old = time.time() - _OLD_SECONDS
+        self._parcels = Parcels()
 
-    def process(
-        self, message: Any, published: Any = beam.DoFn.TimestampParam
-    ) -> Iterator[WindowedValue]:
-        # A day's backlog would otherwise be 86,400 small rounds.
-        length = _OLD_ROUND_SECONDS if published < self._old else 1
-        end = math.ceil(float(published) / length) * length
+    def process(self, message: Any, published: Any = beam.DoFn.TimestampParam) -> Iterable[Any]:
+        end = round_of(published)
+        # A day's backlog would be 86,400 small rounds. But the join must have each message before
+        # the heartbeats that followed it, or it takes the wait for silence and the message as late.
+        if not self._joined and end < time.time() - _OLD_SECONDS:
+            end += -end % _OLD_ROUND_SECONDS
         name = message.message_id or ""
         position = int(name) % 2**63 if name.isdecimal() else 0
-        self._rounds[end].append((published.micros, position, message.data or b""))
-        self._size += len(message.data or b"")
-        if self._size >= BLOCK_BYTES:
-            yield from self.finish_bundle()
+        entry = Message(published.micros, position, False, message.data or b"")
+        return self._parcels.add(entry, end)
 
-    def finish_bundle(self) -> Iterator[WindowedValue]:
-        rounds, self._rounds, self._size = self._rounds, defaultdict(list), 0
-        for end, entries in rounds.items():
-            # Never by the payload, which would order rows by their outcomes.
-            entries.sort(key=lambda entry: entry[:2])
-            times, positions, payloads = map(list, zip(*entries, strict=True))
-            messages = Messages(source=self._source, payloads=payloads, positions=positions)
-            start = 0
-            for block in cut(messages, self._fields):
-                numbered = dataclasses.replace(block, sequence=times[start])
-                yield GlobalWindows.windowed_value(numbered, timestamp=end)
-                start += len(block.payloads)
+    def finish_bundle(self) -> Iterable[Any]:
+        return self._parcels.take()
+
+
+def _with_beats(block: Any, end: Any = beam.DoFn.TimestampParam) -> list[Any]:
+    """Without these, all the windows of a backlog would close in one round, and one commit."""
+    old = end < time.time() - _OLD_ROUND_SECONDS and end.seconds() % _BACKLOG_BEAT_SECONDS == 0
+    return [block, Heartbeat(now=float(end))] if old else [block]

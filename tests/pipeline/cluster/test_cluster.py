@@ -57,7 +57,7 @@ def test_a_job_that_cannot_work_is_refused_before_it_is_sent(call, message, caps
 
 def step_names(urls, settings, outputs):
     pipeline = beam.Pipeline("FnApiRunner", PipelineOptions(["--streaming"]))
-    graph.stream_job(pipeline, urls, settings, outputs, [], checkpoints=False)
+    graph.stream_job(pipeline, urls, settings, outputs, [])
     return set(pipeline.applied_labels)
 
 

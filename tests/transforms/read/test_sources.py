@@ -11,11 +11,15 @@ from apache_beam.utils.timestamp import Timestamp
 from hypothesis import given
 from hypothesis import strategies as st
 
+from subtle import _stored
+from subtle._stored import pack
+from tests.support.servers import wait_for
 from transforms._data.elements import Messages
 from transforms._data.packets import Packet
+from transforms._gather import Message, blocks
 from transforms._io.source import Poll
-from transforms._read import kafka, limits, pubsub
-from transforms._read.heartbeat import Marks
+from transforms._read import kafka, limits
+from transforms._read.heartbeat import Marks, marks
 
 URL = "kafka://localhost:9092/events"
 
@@ -36,22 +40,26 @@ def test_blocks_keep_every_message_in_order_and_within_the_limits(sizes, fields)
 
 
 class Log:
-    """A partition that has three more messages at every poll."""
+    """A partition that has three more messages at every poll, once it has had time to fetch."""
 
     opened: ClassVar[list] = []
+    lag = 10
 
-    def __init__(self, url, share):
-        self.closed = False
+    def __init__(self, url, **_):
+        self.closed = self._fetching = False
         self.opened.append(self)
 
     def open(self, position):
         self._next = position or 0
 
     def poll(self, timeout):
-        offsets = list(range(self._next, self._next + 3))
-        self._next += 3
-        block = Messages(source="p", payloads=[b"{}"] * 3, positions=offsets)
-        return Poll(elements=[block], position=self._next, partitions={"p": "behind"}, lag=10)
+        offsets = list(range(self._next, self._next + 3 * bool(timeout or self._fetching)))
+        self._next, self._fetching = self._next + len(offsets), True
+        block = Messages(source="p", payloads=[b"{}"] * len(offsets), positions=offsets)
+        return Poll(elements=[block], position=self._next, partitions={"p": "behind"}, lag=Log.lag)
+
+    def committed(self, position):
+        assert position <= self._next
 
     def close(self):
         self.closed = True
@@ -95,49 +103,79 @@ def test_whatever_is_retried_each_offset_is_committed_once_and_never_late(resume
     assert sum(not source.closed for source in Log.opened) <= 1
 
 
-def test_a_reader_keeps_its_connection_and_hands_over_once_a_second(resume):
-    first, kept = resume((kafka._START, None), 100.1)
-    early, kept = resume(kept, 100.9)
-    second, kept = resume(kept, 101.0)
+@pytest.mark.parametrize(("lag", "rest"), [(10, kafka.ROUND_SECONDS), (10**6, 1)])
+def test_a_reader_keeps_its_connection_and_rests_unless_it_is_behind(
+    resume, monkeypatch, lag, rest
+):
+    monkeypatch.setattr(Log, "lag", lag)
+    first, kept = resume((kafka._START, None), 120.1)
+    early, kept = resume(kept, 119.9 + rest)
+    second, kept = resume(kept, 120.0 + rest)
     assert (first, early, second, len(Log.opened)) == ([0, 1, 2], [], [3, 4, 5], 1)
-    assert json.loads(kept[0])["backlog"] == 20
+    assert json.loads(kept[0])["backlog"] == 2 * lag
 
 
-def marks(partitions, **more):
-    return Packet("marks", {"partitions": partitions, **more})
+def test_a_reader_that_is_in_another_process_at_every_call_still_reads(resume, monkeypatch):
+    kept, offsets = (kafka._START, None), []
+    for call in range(3):
+        monkeypatch.setattr(kafka, "_sources", kafka._OpenSources())
+        more, kept = resume(kept, 100.0 + 10 * call)
+        offsets += more
+    assert offsets == list(range(9))
+
+
+def test_a_source_whose_reader_has_left_is_closed_with_no_further_call(monkeypatch):
+    monkeypatch.setattr(kafka, "KafkaSource", Log)
+    monkeypatch.setattr(kafka, "_ABANDONED_SECONDS", 0.02)
+    kafka._OpenSources().poll(URL, (0, 1), None, joined=False)
+    wait_for(lambda: Log.opened[-1].closed, "the source to be closed", 30)
+
+
+def test_a_large_hand_over_takes_several_rounds_and_its_marks_come_last(monkeypatch):
+    monkeypatch.setattr(kafka, "_TOPIC_ROUND_BYTES", 8)
+    elements = [Messages(source="p", payloads=[b"{}"], positions=[at]) for at in range(5)]
+    poll = Poll(elements=elements, position=5, partitions={"p": "caught_up"})
+    *parts, news = kafka._ReadFn(URL, 1)._outputs(poll, (0, 2), 100)
+    assert [part.timestamp for part in parts] == [100, 100, 101, 101, 102]
+    assert news.value.timestamp == 102
+
+
+def beats(cells, packets, topics):
+    return [beat.partitions for beat in Marks(topics, cells).advance(packets)]
 
 
 def test_no_heartbeat_leaves_out_a_topic_or_partition_that_is_read_later():
-    cells = {}
-
-    def beats(packets, topics=("a", "b")):
-        return [beat.partitions for beat in Marks(topics, cells).advance(packets)]
-
-    assert beats([marks({"a[0]": "behind", "a[1]": "behind"}, topic="a")]) == []
-    assert beats([marks({"a[0]": "caught_up"})]) == []
+    cells, both = {}, ["a", "b"]
+    assert beats(cells, [marks("a", (0, 2), 1, {"a[0]": "caught_up"})], both) == []
+    assert beats(cells, [marks("b", (0, 1), 2, {"b[0]": "behind"})], both) == []
     known = {"a[0]": "caught_up", "a[1]": "behind"}
-    assert beats([marks({"b[0]": "behind"}, topic="b")]) == [known | {"b[0]": "behind"}]
-    assert beats([marks({"a[2]": "behind"})], ["a"]) == [known | {"a[2]": "behind"}]
+    last = marks("a", (1, 2), 3, {"a[1]": "behind"})
+    assert beats(cells, [last], both) == [known | {"b[0]": "behind"}]
+    assert beats(cells, [marks("a", (1, 2), 4, {"a[1]": "behind"})], ["a"]) == [known]
 
 
-def gathered(messages, now, monkeypatch):
-    monkeypatch.setattr(pubsub, "time", SimpleNamespace(time=lambda: now))
-    step = pubsub.GatherFn("pubsub://shop/events", 1)
-    step.start_bundle()
-    for published, name, data in messages:
-        assert not list(step.process(SimpleNamespace(message_id=name, data=data), published))
-    return [(block.timestamp, block.value.payloads) for block in step.finish_bundle()]
+def test_a_reader_that_has_been_away_is_not_taken_to_be_caught_up():
+    cells, news = {}, [marks("a", (at, 2), 1, {f"a[{at}]": "caught_up"}) for at in range(2)]
+    assert beats(cells, news, ["a"]) == [{"a[0]": "caught_up", "a[1]": "caught_up"}]
+    later = marks("a", (0, 2), 60, {"a[0]": "caught_up"})
+    assert beats(cells, [later], ["a"]) == [{"a[0]": "caught_up", "a[1]": "behind"}]
 
 
-def test_pubsub_messages_go_by_publish_time_and_never_by_content(monkeypatch):
-    messages = [
-        (Timestamp(1000.7), "5", b"third"),
-        (Timestamp(1001.2), "6", b"next round"),
-        (Timestamp(1000.2), "", b"z"),
-        (Timestamp(1000.2), "", b"a"),
-    ]
-    assert gathered(messages, 1002, monkeypatch) == [
-        (1001, [b"z", b"a", b"third"]),
-        (1002, [b"next round"]),
-    ]
-    assert gathered(messages, 5000, monkeypatch) == [(1020, [b"z", b"a", b"third", b"next round"])]
+def test_heartbeats_go_on_from_format_1_and_through_other_brokers(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(_stored, "FORMAT_VERSION", 1)
+        cells = {"marks": pack("marks", {"topics": ["old"], "partitions": {"old[0]": "behind"}})}
+    waiting = Packet("marks", {"partitions": {"old[0]": "behind"}})
+    for second, topic in enumerate(["old", "new"], start=1):
+        news = marks(topic, (0, 1), second, {f"{topic}[0]": "caught_up"})
+        assert beats(cells, [waiting, news], [topic]) == [{f"{topic}[0]": "caught_up"}]
+
+
+def test_gathered_messages_go_by_their_order_and_never_by_content():
+    orders = [(7, 5, b"third"), (2, 0, b"z"), (2, 0, b"a")]
+    loose = [Message(order, position, False, data) for order, position, data in orders]
+    (block,) = blocks(loose, "s", 1)
+    assert (block.sequence, block.payloads) == (2, [b"z", b"a", b"third"])
+
+    exact = [Message(number, number, True, b"{}") for number in (4, 0, 1, 3)]
+    assert [block.positions for block in blocks(exact, "s", 1)] == [[0, 1], [3, 4]]
