@@ -12,7 +12,7 @@ _CODES = (
     "USD|EUR|GBP|JPY|CNY|RMB|INR|CHF|CAD|AUD|NZD|SGD|HKD|KRW|SEK|NOK|DKK|PLN|CZK|HUF|RON|RUB|UAH|"
     "TRY|ILS|AED|SAR|ZAR|NGN|BRL|MXN|ARS|CLP|COP|IDR|MYR|PHP|THB|TWD|VND"
 )
-_UNIT = rf"[A-Z]{{0,3}}\p{{Sc}}|{_CODES}|kr\.?|Rs\.?|Rp|zł|Kč|Ft|円|元|%"
+_UNIT = rf"[A-Z]{{0,3}}\p{{Sc}}|{_CODES}|kr\.?|Rs\.?|Rp|zł|Kč|Kc\x{{30C}}|Ft|円|元|%"
 _GAP = r"[\s\p{Zs}]*"
 _NUMBER = r"[-−+(]?[\d.,'’\s\p{Zs}]*[-)]?"
 _AMOUNT = (

@@ -147,12 +147,15 @@ def cell(array: pa.Array, row: int) -> Any:
 
 
 def concat(tables: Sequence[pa.Table]) -> pa.Table:
-    """Stack tables that have `plain` columns, though perhaps not the same or of the same types."""
+    """Stack tables that have `plain` or boolean columns, though perhaps not the same ones."""
     if all(table.schema == tables[0].schema for table in tables):
         return pa.concat_tables(tables).combine_chunks()
     stacked = {}
     for name in dict.fromkeys(name for table in tables for name in table.column_names):
         parts = [column(table, name) for table in tables]
+        own = {table[name].type for table in tables if name in table.column_names}
+        if own - {pa.null()} == {pa.bool_()}:
+            parts = [part.cast(pa.bool_()) for part in parts]
         kinds = {part.type for part in parts} - {pa.null()}
         if len(kinds) > 1:
             parts = [_as_mixed(part) for part in parts]

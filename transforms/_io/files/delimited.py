@@ -6,6 +6,7 @@ csv module, which keeps line numbers true and lets a bad row cost only itself.
 
 import csv
 import dataclasses
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,13 +18,13 @@ import pyarrow.csv
 from subtle._errors import InputError
 from transforms._data.elements import Chunk, DeadLetter
 from transforms._decode.records import raw_record
-from transforms._io.files.header import MAX_TITLE_LINES, find_dialect, match_columns, split_line
+from transforms._io.files.header import MAX_TITLE_LINES, column_name, find_dialect, match_columns
 from transforms._io.files.markers import Tidy
 from transforms._io.files.numbers import marks_shown
+from transforms._io.files.quoting import is_standard, read_record
 from transforms._io.files.reader import MAX_RECORD_BYTES, FilePart, Request, TextReader, stacked
-from transforms._io.files.text import HEAD_BYTES, Text, is_utf8
+from transforms._io.files.text import HEAD_BYTES, Text, is_utf8, not_text
 
-MAX_RECORD_LINES = 1000
 _PART_BYTES = 64 << 10
 
 
@@ -42,10 +43,12 @@ class DelimitedReader(TextReader):
         mended = raw[: 3 * MAX_TITLE_LINES]
         for index, line in text.mend(mended, guess=True).items():
             mended[index] = line
-        lines = [line.decode(errors="replace").rstrip("\r\n") for line in mended]
+        lines = [line.decode(errors="replace") for line in mended]
         dialect = find_dialect(lines, request.fields, request.input.delimiter, self.name)
+        if any(re.search(r"[\0-\b\x0e-\x19\x1b]", column) for column in dialect.columns):
+            raise not_text(self.name)
         self.delimiter = dialect.delimiter
-        self.preamble = sum(map(len, raw[: dialect.header + 1]))
+        self.preamble = sum(map(len, raw[: dialect.preamble]))
         self.columns = [column for column in dialect.columns if column]
         self._header = dialect.columns
         self._named_width = max((i + 1 for i, name in enumerate(self._header) if name), default=0)
@@ -90,6 +93,8 @@ class DelimitedReader(TextReader):
         last_line = data[data.rfind(b"\n", 0, -1) + 1 :]
         spaced_quote = self.delimiter != " " and f'{self.delimiter} "'.encode() in data
         if not self._places or last_line.count(b'"') % 2 or spaced_quote or not is_utf8(data):
+            return None
+        if not is_standard(data, self.delimiter):
             return None
         half = MAX_RECORD_BYTES // 2
         if any(data.find(b"\n", at, at + half) < 0 for at in range(0, len(data) - half, half)):
@@ -173,34 +178,17 @@ class DelimitedReader(TextReader):
 
     def _record(self, lines: list[str], index: int, last: bool) -> tuple[list[str] | None, int]:
         """Return a record's cells and its number of lines, which is 0 if it has yet to end."""
-        line = lines[index].rstrip("\r\n")
-        if '"' not in line and self.delimiter != " ":
-            return line.split(self.delimiter), 1
-        cells = split_line(line, self.delimiter, len(self._header))
-        if '"' not in line or not self._ends_inside_quotes(line):
-            return cells, 1
-        following = (lines[at] for at in range(index, min(index + MAX_RECORD_LINES, len(lines))))
-        reader = csv.reader(following, delimiter=self.delimiter, skipinitialspace=True, strict=True)
-        try:
-            cells = next(reader)
-        except csv.Error as error:
-            cut_off = "end of data" in str(error) and len(lines) - index < MAX_RECORD_LINES
-            small = cut_off and sum(map(len, lines[index:])) <= MAX_RECORD_BYTES
-            return None, 0 if small and not last else 1
-        return (cells, reader.line_num) if self._fits(cells) else (None, 1)
-
-    def _ends_inside_quotes(self, line: str) -> bool:
-        reader = csv.reader([line, ""], delimiter=self.delimiter, skipinitialspace=True)
-        next(reader)
-        return reader.line_num > 1
+        record = lines, index, self.delimiter, len(self._header), self._fits
+        cells, span = read_record(*record, more=not last)
+        too_long = span == 0 and sum(map(len, lines[index:])) > MAX_RECORD_BYTES
+        return read_record(*record) if too_long else (cells, span)
 
     def _is_record(self, cells: list[str]) -> bool:
         if not any(cell.strip(" \t\x1a") for cell in cells):
             return False
-        repeats = cells[-1].strip() == self._header[-1] and (
-            [cell.strip(" \ufeff") for cell in cells] == self._header
-        )
-        return not repeats
+        if cells[-1].split() != self._header[-1].split():
+            return True
+        return list(map(column_name, cells)) != self._header
 
     def _fits(self, cells: list[str]) -> bool:
         extra = cells[len(self._header) :]

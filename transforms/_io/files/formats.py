@@ -1,5 +1,6 @@
 """Tells a file's format from its content, and reads whole files."""
 
+import re
 from collections.abc import Iterator, Sequence
 
 import pyarrow as pa
@@ -7,13 +8,30 @@ import pyarrow as pa
 from subtle._errors import InputError, suggest
 from transforms._data import columns as col
 from transforms._io.files import json_lines
+from transforms._io.files.checks import Checked
+from transforms._io.files.days import WithSettledDays
 from transforms._io.files.delimited import DelimitedReader
+from transforms._io.files.folders import WithFolderKeys, folder_keys
 from transforms._io.files.location import Origin, origin_of
 from transforms._io.files.reader import FilePart, Reader, Request, changed
-from transforms._io.files.text import HEAD_BYTES, Text, looks_binary
+from transforms._io.files.text import FORMATS, HEAD_BYTES, Text, looks_binary, not_text
 from transforms._settings.spec import Input
 
-_FORMATS = "CSV, JSON Lines, a JSON array, Parquet or .xlsx"
+_SAVE = f"Save the table as {FORMATS}."
+# How the text of other files begins, once it is decompressed.
+_NOT_TABLES = {
+    rb"(?s).{257}ustar[\0 ]": "is a tar archive. Unpack it and name the files to read.",
+    rb"PAR1|PK\x03\x04|Obj\x01": "is compressed as a whole, which only text may be. Unpack it.",
+    rb"version https://git-lfs": "is a Git LFS pointer, and not the data. Run `git lfs pull`.",
+    rb"(?i)\s*<(!doctype|html|table|\?xml)": f"is a web page or XML. {_SAVE}",
+    rb"\$FL[23]@": f"is an SPSS file. {_SAVE}",
+    rb"<stata_dta>": f"is a Stata file. {_SAVE}",
+    rb"(?s).{84}SAS FILE|HEADER RECORD\*{7}": f"is a SAS file. {_SAVE}",
+    rb"RD[AX]\d\n|X\n\0": f"is an R data file. {_SAVE}",
+    rb"ARROW1\0": f"is an Arrow (Feather) file. {_SAVE}",
+    rb"SQLite format 3\0|(?s:.{8})DUCK[\0-\xff]\0": f"is a database. {_SAVE}",
+    rb"%PDF-": f"is a PDF. {_SAVE}",
+}
 
 
 class EmptyReader(Reader):
@@ -33,6 +51,13 @@ class EmptyReader(Reader):
 
 def open_reader(origin: Origin, request: Request) -> Reader:
     """Choose the reader for a file, and find its columns."""
+    reader = _of_its_format(origin, request)
+    if keys := folder_keys(origin.name):
+        reader = WithFolderKeys(reader, keys)
+    return Checked(WithSettledDays(reader))
+
+
+def _of_its_format(origin: Origin, request: Request) -> Reader:
     magic = origin.first_bytes(4)
     if magic == b"PAR1":
         from transforms._io.files.parquet import ParquetReader
@@ -54,11 +79,11 @@ def open_reader(origin: Origin, request: Request) -> Reader:
     head = text.head()
     if not head.strip() and len(head) < HEAD_BYTES // 4:
         return EmptyReader(origin, request)
+    for start, fault in _NOT_TABLES.items():
+        if re.match(start, head):
+            raise InputError(f"{origin.name} {fault}")
     if looks_binary(head):
-        raise InputError(
-            f"{origin.name} is not text. It should be {_FORMATS}; text may be compressed. "
-            "If it is text after all, name its encoding with --encoding."
-        )
+        raise not_text(origin.name)
     if json_lines.is_json(head) or origin.name.lower().endswith((".jsonl", ".ndjson")):
         return json_lines.JsonReader(text, request, head)
     return DelimitedReader(text, request, head)

@@ -1,15 +1,17 @@
 """Finding a table's delimiter and header, and matching its columns to the fields wanted."""
 
-import csv
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from subtle._errors import InputError
+from transforms._io.files.quoting import read_record, split_line
 
 MAX_COLUMNS = 20_000
 MAX_TITLE_LINES = 100
+_MAX_HEADER_LINES = 200
 _DELIMITERS = ",;\t| "
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 
@@ -19,7 +21,7 @@ class Dialect:
     """How a delimited file is laid out."""
 
     delimiter: str
-    header: int  # index of the header among the lines
+    preamble: int  # the lines of titles and of the header
     columns: list[str]  # one for each cell of a row; empty where a column has no name
 
 
@@ -53,16 +55,6 @@ def match_columns(
     return matched
 
 
-def split_line(line: str, delimiter: str, width: int | None = None) -> list[str]:
-    """Split one line. Runs of spaces separate once, unless single ones give `width` cells."""
-    if delimiter == " ":
-        cells = next(csv.reader([line], delimiter=" "), [])
-        if len(cells) == width:
-            return cells
-        line = line.replace("\t", " ").strip()
-    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-
-
 def find_dialect(
     lines: Sequence[str], fields: Sequence[str] | None, delimiter: str | None, source: str
 ) -> Dialect:
@@ -73,17 +65,17 @@ def find_dialect(
             raise InputError(
                 f"The delimiter must be one ASCII character, 'tab' or 'space', not {delimiter!r}."
             )
-    elif len(lines[0]) == 5 and lines[0].lower().startswith("sep=") and lines[0].isascii():
-        delimiter = lines[0][4]  # Excel's own hint
+    elif hint := re.fullmatch(r"sep=([\t -~])[\r\n]*", lines[0], re.IGNORECASE):  # Excel's own
+        delimiter = hint[1]
     candidates = []
     for candidate in delimiter or _DELIMITERS:
-        rows = [split_line(line, candidate) for line in lines[: 3 * MAX_TITLE_LINES]]
+        rows, ends = _records(lines, candidate)
         header, named = find_header(rows, fields)
         width = len(rows[header])
         agreeing = sum(abs(len(row) - width) <= 1 < len(row) for row in rows[header:])
         plausible = width > 1 and 2 * agreeing >= sum(map(bool, rows[header:]))
         rank = (named, plausible, candidate != " ", agreeing, width)
-        candidates.append((rank, Dialect(candidate, header, _columns(rows[header:]))))
+        candidates.append((rank, Dialect(candidate, ends[header], _columns(rows[header:]))))
     dialect = max(candidates, key=lambda candidate: candidate[0])[1]
     if len(dialect.columns) > MAX_COLUMNS:
         raise InputError(
@@ -91,6 +83,24 @@ def find_dialect(
             "Export only the columns that the test needs."
         )
     return dialect
+
+
+def _records(lines: Sequence[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
+    """The cells of each record, and the number of lines up to its end."""
+    rows, ends, index = [], [], 0
+    while index < len(lines):
+        cells, span = read_record(lines, index, delimiter)
+        if cells is None or span > _MAX_HEADER_LINES:  # a stray quote, as in a title
+            cells, span = split_line(lines[index].rstrip("\r\n"), delimiter), 1
+        index += span
+        rows.append(cells if cells != [""] else [])
+        ends.append(index)
+    return rows, ends
+
+
+def column_name(cell: str) -> str:
+    """A header's cell on one line."""
+    return re.sub(r"\s*[\r\n]\s*", " ", cell).strip(" \t\0\ufeff").strip()
 
 
 def find_header(rows: Sequence[Sequence[str]], fields: Sequence[str] | None) -> tuple[int, int]:
@@ -119,7 +129,7 @@ def _starts_as_number(cell: str) -> bool:
 
 
 def _columns(rows: Sequence[Sequence[str]]) -> list[str]:
-    columns = [cell.strip() for cell in rows[0]]
+    columns = [column_name(cell) for cell in rows[0]]
     body = [row for row in rows[1:] if row]
     longer = [row for row in body if len(row) == len(columns) + 1]
     if not body or len(longer) < 0.9 * len(body):

@@ -1,6 +1,8 @@
-"""JSON Lines, and JSON arrays and indented objects rewritten as lines on the way in."""
+"""JSON Lines, and arrays, indented objects and documents rewritten as lines on the way in."""
 
 import dataclasses
+import itertools
+import json
 import re
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -11,16 +13,18 @@ import pyarrow as pa
 
 from transforms._decode.json import parse_lines
 from transforms._decode.records import MAX_DEPTH
+from transforms._io.files.documents import Table, find_table
 from transforms._io.files.header import match_columns
 from transforms._io.files.markers import composed
 from transforms._io.files.reader import FilePart, Request, TextReader
-from transforms._io.files.text import Text, is_utf8, skip
+from transforms._io.files.text import HEAD_BYTES, Text, is_utf8, skip, whole_lines
 
 _REMARKS = rb"(?:\s*(?://|```)[^\n]*\n)*+\s*+"
 _ARRAY = re.compile(_REMARKS + rb"(?=\[\s*(?:[{\]]|\Z))")
 _INDENTED = re.compile(_REMARKS + rb"(?=\{\s*\n)")
 _LINES = re.compile(_REMARKS + rb'\{\s*["}]')
 _SAMPLE_WINDOW_BYTES = 64 << 10
+_RECORDS_AT_ONCE = 20_000
 _DEPTH_CHANGE = np.zeros(256, np.int8)
 _DEPTH_CHANGE[list(b"[{")], _DEPTH_CHANGE[list(b"]}")] = 1, -1
 
@@ -40,14 +44,23 @@ class JsonReader(TextReader):
         self._is_array = bool(_ARRAY.match(head))
         start = _ARRAY.match(head) or _INDENTED.match(head)
         self._start = start.end() if start else None
-        self.columns, self.nested = _keys(b"".join(self._as_lines([head])))
+        lines = b"".join(self._as_lines([head]))
+        self._table = None if self._is_array else self._find_table(lines)
+        if self._table:
+            lines = next(self.pieces(False), b"")[:HEAD_BYTES]
+        self.columns, self.nested = _keys(lines)
         places = match_columns(self.columns, request.fields, self.name)
         self.found = {field: self.columns[place] for field, place in places.items()}
         # Records differ, so a field that the first of them lack is still looked for.
         self._keys = {field: self.found.get(field, field) for field in request.fields or self.found}
 
     def pieces(self, run: bool) -> Iterator[bytes]:
-        return self._as_lines(super().pieces(run))
+        lines = self._as_lines(super().pieces(run))
+        return _unwrapped(whole_lines(lines, self.name), self._table) if self._table else lines
+
+    def notes(self) -> list[str]:
+        path = ".".join(self._table.path) if self._table else None
+        return [f"Reading the records under {path!r} in {self.name}."] if path else []
 
     def parse(self, data: bytes, line: int, last: bool) -> tuple[FilePart, int, int]:
         used, count, letters = len(data), data.count(b"\n"), []
@@ -60,15 +73,31 @@ class JsonReader(TextReader):
             letters = [self.undecodable(line + index, raw) for index, raw in lost.items()]
             data = b"".join(lines)
         keys = list(self._keys.values())
-        chunk, bad = parse_lines(data, list(dict.fromkeys(keys)), source=self.name, first_line=line)
+        nested = {key for field, key in self._keys.items() if field in self.request.nested}
+        chunk, bad = parse_lines(
+            data, list(dict.fromkeys(keys)), source=self.name, first_line=line, nested=nested
+        )
         table = composed(chunk.table.select(keys).rename_columns(list(self._keys)))
         chunk = dataclasses.replace(chunk, table=table)
         return FilePart(chunk if table.num_rows else None, letters + bad), used, count
 
     def sample(self, size: int) -> Iterator[FilePart] | None:
+        if self._table:
+            return None
         if self.text.seekable and self._start is None:
             return self._windows(size) if self.origin.size() > 2 * size else None
         return self._beginning(size) if self.origin.size() > size // 4 else None
+
+    def _find_table(self, head: bytes) -> Table | None:
+        """The table in the first document, if that is more than one record."""
+        first, ended, rest = head.lstrip().partition(b"\n")
+        if not ended and len(first) > HEAD_BYTES // 16:
+            lines = whole_lines(self._as_lines(super().pieces(False)), self.name)
+            first, _, rest = next(lines, b"").lstrip().partition(b"\n")
+        # With no fields to go by, several documents are as likely to be events that hold lists.
+        if self.request.fields is None and rest.strip():
+            return None
+        return find_table(_loaded(first), self.request.fields, self.name)
 
     def _windows(self, size: int) -> Iterator[FilePart]:
         """The first half of `size` from the start, the rest evenly spread. Positions are 0."""
@@ -94,6 +123,35 @@ class JsonReader(TextReader):
         if self._start is None:
             return iter(pieces)
         return _one_record_a_line(skip(iter(pieces), self._start)[1], self._is_array)
+
+
+def _unwrapped(blocks: Iterable[bytes], table: Table) -> Iterator[bytes]:
+    """Write the records of each document as lines. One without any is left to be a dead letter."""
+    for line in (line for block in blocks for line in block.split(b"\n") if line.strip()):
+        records = table.records(_loaded(line))
+        if records is None:
+            yield line + b"\n"
+            continue
+        remaining = iter(records)
+        while batch := list(itertools.islice(remaining, _RECORDS_AT_ONCE)):
+            yield b"\n".join(map(_dumped, batch)) + b"\n"
+
+
+def _loaded(line: bytes) -> Any:
+    try:
+        return orjson.loads(line)
+    except orjson.JSONDecodeError:
+        try:
+            return json.loads(line)  # which puts up with NaN
+        except (ValueError, RecursionError):
+            return None
+
+
+def _dumped(record: Any) -> bytes:
+    try:
+        return orjson.dumps(record)
+    except orjson.JSONEncodeError:
+        return json.dumps(record).encode()
 
 
 def _one_record_a_line(pieces: Iterable[bytes], is_array: bool) -> Iterator[bytes]:

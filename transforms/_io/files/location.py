@@ -19,6 +19,10 @@ from subtle._errors import InputError, suggest
 PIPE_SAMPLE_BYTES = 32 << 20
 PIPE_SAMPLE_SECONDS = 1.0
 _GATHER_SECONDS = 0.05
+# Spark and Hive leave _SUCCESS and _temporary/ beside their shards.
+_BOOKKEEPING = re.compile(r"(^|/)_[^/=]*(/|$)")
+# What Office, Windows, macOS and Hadoop leave beside files. A shell's own glob finds these too.
+_LITTER = re.compile(r"(^|/)(~\$[^/]*|\._[^/]*|Thumbs\.db|desktop\.ini|_SUCCESS|\.[^/]*\.crc)$")
 
 
 class Origin:
@@ -199,16 +203,21 @@ def expand(patterns: Iterable[str]) -> list[str]:
     for pattern in patterns:
         for path in sorted(_match(pattern), key=_natural):
             paths.setdefault(path if "://" in path else os.path.realpath(path), path)
-    return list(paths.values())
+    return [path for path in paths.values() if not _LITTER.search(path)] or list(paths.values())
 
 
 def _match(pattern: str) -> list[str]:
     if "://" in pattern:
         return _match_remote(pattern)
     if os.path.isdir(pattern):
-        # Spark and Hive leave _SUCCESS and .crc files beside their shards.
-        inside = glob.glob(os.path.join(glob.escape(pattern), "**", "[!_]*"), recursive=True)
-        if files := list(filter(os.path.isfile, inside)):
+        if os.path.isdir(os.path.join(pattern, "_delta_log")):
+            raise InputError(
+                f"{pattern} is a Delta table, whose folder also keeps rows that were deleted or "
+                "replaced. Export the table as Parquet, or name its current files."
+            )
+        inside = glob.glob("**/*", root_dir=pattern, recursive=True)
+        paths = (os.path.join(pattern, name) for name in inside if not _BOOKKEEPING.search(name))
+        if files := list(filter(os.path.isfile, paths)):
             return files
         raise InputError(f"The folder {pattern} holds no files.")
     if pattern == "-" or os.path.exists(pattern):

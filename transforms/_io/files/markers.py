@@ -8,14 +8,13 @@ from collections.abc import Callable, Iterable, Iterator
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from transforms._data.columns import BLANKS
 from transforms._io.files.numbers import Spelling
 from transforms._io.files.reader import POINT_ZERO, FilePart, Request
 
-# "None" is left out: it is as often a category, such as a plan or a discount.
-_MISSING = ["null", "NULL", "Null", "N/A", "n/a", "#N/A", "NaN", "nan", "<NA>", "\\N", ".", "NA"]
 _TRUTHS = {"TRUE": "true", "True": "true", "FALSE": "false", "False": "false"}
-_WORDS = pa.array([*_MISSING, *_TRUTHS])
-_MEANINGS = pa.array([""] * len(_MISSING) + list(_TRUTHS.values()))
+_WORDS = pa.array([*BLANKS, *_TRUTHS])
+_MEANINGS = pa.array([""] * len(BLANKS) + list(_TRUTHS.values()))
 _PLACE = re.compile("country|region|continent|market|geo|territory|nation", re.IGNORECASE)
 _CODE = r"^\s*([A-Z]{2}|APAC|EMEA|LATAM)\s*$"
 
@@ -74,7 +73,7 @@ class Tidy:
             self._keeps_na[name] = bool(_PLACE.search(name))
             for table in () if self._keeps_na[name] else self._tables():
                 cells = pc.utf8_trim_whitespace(table[name].unique())
-                cells = cells.filter(pc.invert(pc.is_in(cells, pa.array([*_MISSING, ""]))))
+                cells = cells.filter(pc.invert(pc.is_in(cells, pa.array([*BLANKS, ""]))))
                 if len(cells):
                     codes = pc.match_substring_regex(cells, _CODE)
                     self._keeps_na[name] = pc.mean(codes).as_py() >= 0.25

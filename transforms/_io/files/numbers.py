@@ -1,4 +1,4 @@
-"""Numbers as people write them (12,5 or 1.234,5 or 1,234.5 or (3.5)), rewritten as plain ones."""
+"""Numbers as people write them (12,5 or 1.234,5 or $1,234.5 or (3.5)), rewritten as plain ones."""
 
 from collections.abc import Callable, Collection, Iterable
 
@@ -6,15 +6,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from subtle._errors import InputError
+from transforms._data import amounts
+from transforms._data.amounts import DOUBTFUL, POINT_CURRENCIES
 
 
 def _pattern(decimal: str, thousands: str) -> str:
     grouped = rf"[1-9]\d{{0,2}}(([{thousands}]\d{{3}})+|([ '’]\d{{3}})+)"
+    grouped += f"|{amounts.THOUSANDS_COMMAS}" * (thousands == ",")
     return rf"^[+-]?((\d+|{grouped})([{decimal}]\d+)?|[{decimal}]\d+)([eE][+-]?\d+)?$"
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
-DOUBTFUL = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 
 
 class Spelling:
@@ -54,16 +56,20 @@ class Spelling:
         return table
 
     def _is_plain(self, column: pa.Array) -> bool:
-        data = column.buffers()[2]
         trusted = self._decimal == "." or (self._decimal is None and self._point_is_usual)
-        others = bytes(data or b"").translate(None, b"0123456789." if trusted else b"0123456789")
-        return not others or not (others.strip(b"-") or pc.any(pc.ends_with(column, "-")).as_py())
+        digits = b"0123456789." if trusted else b"0123456789"
+        if not holds_more_than(column, digits):
+            return True
+        return (
+            not holds_more_than(column, digits + b"-")
+            and not pc.any(pc.ends_with(column, "-")).as_py()
+        )
 
     def _rewrite(
         self, name: str, column: pa.Array, positions: pa.Array, names: Collection[str], strict: bool
     ) -> pa.Array:
         encoded = column.dictionary_encode()
-        cells = _with_plain_signs(encoded.dictionary)
+        cells, units = _numbers_and_units(encoded.dictionary)
         point, comma = (pc.match_substring_regex(cells, _PATTERNS[mark]) for mark in ".,")
         numbers = pc.or_(point, comma)
         if not pc.any(numbers).as_py():
@@ -71,8 +77,9 @@ class Spelling:
         doubtful = pc.match_substring_regex(cells, DOUBTFUL)
         mark = self._decimal
         if mark is None and pc.any(doubtful).as_py():
-            has_comma = pc.any(pc.and_(numbers, pc.match_substring(cells, ","))).as_py()
-            mark = "." if self._point_is_usual and not has_comma else self._mark(name, names)
+            foreign = pc.invert(pc.is_in(units, pa.array([*POINT_CURRENCIES, "%", None])))
+            unusual = pc.any(pc.and_(numbers, pc.or_(foreign, pc.match_substring(cells, ","))))
+            mark = "." if self._point_is_usual and not unusual.as_py() else self._mark(name, names)
             if mark is None:
                 if strict and pc.mean(numbers).as_py() >= 0.5:
                     row = pc.index(doubtful.take(encoded.indices), True).as_py()
@@ -85,6 +92,10 @@ class Spelling:
             pc.replace_substring(cells, ",", ""),
         )
         cells = pc.replace_substring_regex(cells, "[ '’]", "")
+        if units.null_count < len(units):
+            # A further zero keeps 1.234 € from falling into doubt again.
+            zero = pc.if_else(pc.match_substring_regex(cells, DOUBTFUL), "0", "")
+            cells = pc.coalesce(pc.binary_join_element_wise(cells, zero, units, ""), cells)
         return pc.if_else(numbers, cells, encoded.dictionary).take(encoded.indices)
 
     def _mark(self, name: str, names: Collection[str]) -> str | None:
@@ -101,8 +112,9 @@ class Spelling:
 
     def _doubt(self, name: str, cell: str, position: int) -> InputError:
         cell = cell.strip()
-        whole, fraction = cell.replace(",", "").replace(".", ""), cell.replace(",", ".")
-        mark, other = (",", ".") if "," in cell else (".", ",")
+        number = _numbers_and_units(pa.array([cell]))[0][0].as_py()
+        whole, fraction = number.replace(",", "").replace(".", ""), number.replace(",", ".")
+        mark, other = (",", ".") if "," in number else (".", ",")
         return InputError(
             f"{self._source}, line {position}: {cell!r} in {name!r} could be {whole} or "
             f"{fraction}, and the file's other numbers do not settle it. Pass --decimal {other} "
@@ -110,19 +122,23 @@ class Spelling:
         )
 
 
+def holds_more_than(column: pa.Array, characters: bytes) -> bool:
+    """Whether a column of text may hold other characters. It is far quicker than a pattern."""
+    return bool(bytes(column.buffers()[2] or b"").translate(None, characters))
+
+
 def marks_shown(column: pa.Array | pa.ChunkedArray) -> set[str]:
     """The decimal marks that some cell of the column can only be read with."""
-    cells = _with_plain_signs(column.unique())
+    cells, units = _numbers_and_units(column.unique())
     point, comma = (pc.match_substring_regex(cells, _PATTERNS[mark]) for mark in ".,")
-    only = {".": pc.and_not(point, comma), ",": pc.and_not(comma, point)}
+    dollars = pc.and_(pc.is_in(units, pa.array(POINT_CURRENCIES)), pc.match_substring(cells, ","))
+    only = {".": pc.and_not(point, pc.and_not(comma, dollars)), ",": pc.and_not(comma, point)}
     return {mark for mark, cells in only.items() if pc.any(cells).as_py()}
 
 
-def _with_plain_signs(cells: pa.Array) -> pa.Array:
+def _numbers_and_units(cells: pa.Array) -> tuple[pa.Array, pa.Array]:
     if not pc.all(pc.string_is_ascii(cells)).as_py():
         # NFKC turns full-width digits and no-break spaces into the ordinary ones.
-        cells = pc.replace_substring(pc.utf8_normalize(cells, "NFKC"), "−", "-")
-    cells = pc.utf8_trim_whitespace(cells)
-    if pc.any(pc.or_(pc.ends_with(cells, ")"), pc.ends_with(cells, "-"))).as_py():
-        cells = pc.replace_substring_regex(cells, r"^(?:\((.+)\)|(.+)-)$", r"-\1\2")
-    return cells
+        cells = pc.utf8_normalize(cells, "NFKC")
+    numbers, units = amounts.without_units(pc.utf8_trim_whitespace(cells))
+    return amounts.with_plain_signs(numbers), units

@@ -49,9 +49,11 @@ class ParquetReader(Reader):
         columns = list(dict.fromkeys(self.found.values()))
         size = min(_BATCH_ROWS, _BATCH_CELLS // max(len(columns), 1))
         with self._open() as file:
-            total, end = file.metadata.num_rows, 0
-            for group in range(file.num_row_groups):
-                start, end = end, end + file.metadata.row_group(group).num_rows
+            # Some writers leave the footer's own total at 0.
+            sizes = [file.metadata.row_group(at).num_rows for at in range(file.num_row_groups)]
+            total, end = sum(sizes), 0
+            for group, rows in enumerate(sizes):
+                start, end = end, end + rows
                 if end <= done:
                     continue
                 for batch in file.iter_batches(size, [group], columns, use_threads=False):
@@ -77,6 +79,8 @@ class ParquetReader(Reader):
     def _readable(self, field: str, column: pa.Array) -> pa.Array:
         if isinstance(column.type, pa.BaseExtensionType):
             column = column.storage
+        if pa.types.is_dictionary(column.type) and "binary" in str(column.type):
+            column = column.dictionary_decode()
         if pa.types.is_nested(column.type):
             if field in self.request.nested:
                 return column

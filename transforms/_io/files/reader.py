@@ -9,9 +9,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from subtle._errors import StateError
+from transforms._data import columns as col
 from transforms._data.elements import Chunk, Counts, DeadLetter
 from transforms._decode.records import raw_record
 from transforms._io.files.location import Origin
@@ -21,6 +23,7 @@ from transforms._settings.spec import Input
 
 POINT_ZERO = r"^\s*([+-]?\d+)[.,]0+\s*$"
 MAX_RECORD_BYTES = 1 << 20
+_GLANCE = 32
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +33,8 @@ class Request:
     input: Input
     fields: Sequence[str] | None
     numbers: frozenset[str] | None = None  # may be spelled 1.234,5; None for any field
+    times: frozenset[str] | None = None  # may be spelled 25/03/2026; None for any field
+    amounts: frozenset[str] = frozenset()  # are added up, and so need one currency
     labels: frozenset[str] = frozenset()  # names of arms and the like, where "null" is a name
     keys: frozenset[str] = frozenset()  # where 1.0 means 1
     nested: frozenset[str] = frozenset()  # may be lists or objects, and may be absent
@@ -38,12 +43,15 @@ class Request:
     def of(cls, settings: Settings) -> "Request":
         shared = settings.input
         numbers: set[str | None] = set()
+        amounts: set[str | None] = set()
+        times = {shared.time}
         labels, keys = {shared.experiment, shared.event}, {shared.unit}
         for experiment in settings.experiments:
             logged = experiment.propensity
             numbers.update(logged.values() if isinstance(logged, dict) else [logged])
-            numbers.update(metric.outcome or metric.value for metric in experiment.metrics)
+            amounts.update(metric.outcome or metric.value for metric in experiment.metrics)
             numbers.update(set(experiment.covariates) - set(experiment.categorical))
+            times.update(set(experiment.covariates) - set(experiment.categorical))
             labels.add(experiment.arm)
             arms = (experiment.control, *experiment.treatments, *(experiment.allocation or ()))
             if not any(re.match(POINT_ZERO, arm) for arm in arms):
@@ -51,7 +59,9 @@ class Request:
         return cls(
             input=shared,
             fields=settings.fields(),
-            numbers=frozenset(filter(None, numbers)),
+            numbers=frozenset(filter(None, numbers | amounts)),
+            amounts=frozenset(filter(None, amounts)),
+            times=frozenset(filter(None, times)),
             labels=frozenset(filter(None, labels)),
             keys=frozenset(filter(None, keys)),
         )
@@ -102,6 +112,46 @@ class Reader(ABC):
     def notes(self) -> list[str]:
         """What has been assumed so far that the user should know."""
         return []
+
+
+class Wrapper(Reader):
+    """Changes the tables of another reader, whatever its format."""
+
+    def __init__(self, inner: Reader) -> None:
+        self.inner = inner
+        self.origin, self.name, self.grows = inner.origin, inner.name, inner.grows
+        self.has_header, self.found = inner.has_header, inner.found
+        self.columns, self.nested = inner.columns, inner.nested
+
+    @property
+    def request(self) -> Request:
+        return self.inner.request
+
+    @request.setter
+    def request(self, request: Request) -> None:
+        self.inner.request = request
+
+    @abstractmethod
+    def change(self, table: pa.Table, rows: int) -> pa.Table:
+        """Return a table with the same rows."""
+
+    def blocks(
+        self, cursor: dict[str, Any] | None = None, *, run: bool = True
+    ) -> Iterator[FilePart]:
+        return map(self._changed, self.inner.blocks(cursor, run=run))
+
+    def sample(self, size: int) -> Iterator[FilePart] | None:
+        blocks = self.inner.sample(size)
+        return blocks and map(self._changed, blocks)
+
+    def notes(self) -> list[str]:
+        return self.inner.notes()
+
+    def _changed(self, block: FilePart) -> FilePart:
+        if block.chunk is None:
+            return block
+        table = self.change(block.chunk.table, block.rows)
+        return dataclasses.replace(block, chunk=dataclasses.replace(block.chunk, table=table))
 
 
 class TextReader(Reader):
@@ -194,6 +244,14 @@ def stacked(chunks: Sequence[Chunk]) -> Chunk:
         table=pa.concat_tables([chunk.table for chunk in chunks]),
         positions=pa.concat_arrays([chunk.positions for chunk in chunks]),
     )
+
+
+def glance(table: pa.Table, name: str) -> pa.Array:
+    """A few values from all over a column, as text, which show cheaply what it holds."""
+    column = table[name]
+    spread = column.take(np.arange(0, len(column), max(len(column) // _GLANCE, 1)))
+    few = col.texts(col.plain(spread.combine_chunks())).drop_null()
+    return few if len(few) else col.texts(col.column(table, name)).drop_null()[:_GLANCE]
 
 
 def changed(name: str, how: str = "rows that were already counted are different now") -> StateError:

@@ -16,6 +16,7 @@ import pyarrow as pa
 from subtle._errors import InputError
 from transforms._io.files.location import Origin
 
+FORMATS = "CSV, JSON, Parquet, Avro or .xlsx"
 BLOCK_BYTES = 2 << 20
 HEAD_BYTES = 256 << 10
 MAX_LINE_BYTES = 64 << 20
@@ -175,6 +176,13 @@ def looks_binary(head: bytes) -> bool:
     """Whether control characters are too common for text. NULs may pad fixed-width cells."""
     controls = len(head) - len(head.translate(None, bytes([*range(1, 9), *range(14, 27)])))
     return controls > 4 + len(head) // 50 or head.count(0) > len(head) // 2
+
+
+def not_text(name: str) -> InputError:
+    return InputError(
+        f"{name} is not text. It should be {FORMATS}; text may be compressed. "
+        "If it is text after all, name its encoding with --encoding."
+    )
 
 
 def _only_member(archive: zipfile.ZipFile) -> Any:

@@ -12,12 +12,18 @@ import pyarrow as pa
 import python_calamine
 
 from subtle._errors import InputError, suggest
+from transforms._data.amounts import DOUBTFUL
 from transforms._data.columns import spell
 from transforms._data.elements import Chunk
-from transforms._io.files.header import MAX_TITLE_LINES, find_header, fold, match_columns
+from transforms._io.files.header import (
+    MAX_TITLE_LINES,
+    column_name,
+    find_header,
+    fold,
+    match_columns,
+)
 from transforms._io.files.location import Origin
 from transforms._io.files.markers import Tidy
-from transforms._io.files.numbers import DOUBTFUL
 from transforms._io.files.reader import FilePart, Reader, Request
 
 MAX_UNPACKED_BYTES = 1 << 30
@@ -31,7 +37,7 @@ _FILLED_CELL = re.compile(rb"""[<:]c\s[^<>]*?\br=["']([A-Za-z]+)(\d{1,18})[^<>]*
 def is_workbook(origin: Origin) -> bool:
     try:
         with origin.open() as file, zipfile.ZipFile(file) as archive:
-            return "xl/workbook.xml" in archive.namelist()
+            return any(name.lower().endswith("workbook.xml") for name in archive.namelist())
     except zipfile.BadZipFile:
         return False
 
@@ -48,7 +54,7 @@ class WorkbookReader(Reader):
             raise InputError(f"{self.name} is damaged ({error}). Save it again.") from None
         top = _top(sheet)
         index = find_header(top, request.fields)[0]
-        header = [cell.strip() for cell in top[index]]
+        header = [column_name(cell) for cell in top[index]]
         places = match_columns(header, request.fields, self.name)
         self.columns = [column for column in header if column]
         self.found = {field: header[place] for field, place in places.items()}
@@ -99,7 +105,7 @@ class WorkbookReader(Reader):
         return best
 
     def _read(self, sheet: Any, skip: int, places: dict[str, int]) -> Iterator[FilePart]:
-        numbered = itertools.islice(enumerate(sheet.iter_rows(), 1), skip, None)
+        numbered = itertools.islice(enumerate(_rows(sheet), 1), skip, None)
         rows = ((number, row) for number, row in numbered if row.count("") < len(row))
         numbers = self.request.numbers
         while batch := list(itertools.islice(rows, _BLOCK_ROWS)):
@@ -113,10 +119,27 @@ class WorkbookReader(Reader):
             yield FilePart(chunk, [], {"rows": last}, min(last / max(sheet.height, 1), 1.0))
 
 
+def _rows(sheet: Any) -> Iterator[list[Any]]:
+    """A sheet's rows from its first on. A merged cell gives its value to each row that it spans."""
+    spans: dict[int, list[tuple[int, int]]] = {}
+    for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+        # Rows come without the empty columns to the left of the table.
+        spans.setdefault(top, []).append((left - sheet.start[1], bottom))
+    carried: dict[int, tuple[Any, int]] = {}
+    for index, row in enumerate(sheet.iter_rows()):
+        for place, (value, bottom) in carried.items():
+            if index <= bottom:
+                row[place] = value
+        for place, bottom in spans.get(index, ()):
+            if 0 <= place < len(row):
+                carried[place] = row[place], bottom
+        yield row
+
+
 def _top(sheet: Any) -> list[list[str]]:
     if not sheet.height:
         return []
-    rows = itertools.islice(sheet.iter_rows(), 3 * MAX_TITLE_LINES)
+    rows = itertools.islice(_rows(sheet), 3 * MAX_TITLE_LINES)
     return [[_as_text(cell) for cell in row] for row in rows]
 
 

@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import tarfile
 import zipfile
 
 import numpy as np
@@ -190,6 +191,11 @@ ABSURD = {
         }
     ),
     "is damaged": lambda: with_members({"xl/workbook.xml": b"<broken"}),
+    "is a tar archive": lambda: gzip.compress(tarfile.TarInfo("export.csv").tobuf() + b"arm,y\n"),
+    "is an SPSS file": lambda: b"$FL2@(#) IBM SPSS STATISTICS" + b" " * 200,
+    "is a web page": lambda: b"<!DOCTYPE html>\n<title>Sign in</title>\n",
+    "is not text\\. It": lambda: b"\4user".ljust(54) + "user".ljust(54).encode("utf-16-le"),
+    "more than one key: 'a', 'b'": lambda: json.dumps(dict.fromkeys("ab", ({"arm": 1, "y": 1},))),
     "has no rows": lambda: b"",
     "has no rows\\.": lambda: b"arm,y\n",
     "no rows that can be read. Line 2": lambda: b"arm,y,x\nA\nB\n",

@@ -69,7 +69,68 @@ def narrow_types():
     return pa.table(columns | {"arm": table["arm"].dictionary_encode()})
 
 
+def with_props(escape):
+    """An unused column of JSON, between the others, as Spark or MySQL escapes it."""
+    cells = [r'"{\"os\":\"ios\",\"v\":2}"', r'"5\""', r'"a\",b"', r"a\,b", r"C:\dir"]
+    return each_line(
+        lambda at, line: line.replace(",", f",{cells[escape(at)] if at else 'props'},", 1)
+    )
+
+
+def rezipped(content, rename):
+    old = zipfile.ZipFile(io.BytesIO(content))
+    with zipfile.ZipFile(data := io.BytesIO(), "w") as new:
+        for name in old.namelist():
+            new.writestr(rename(name), old.read(name))
+    return data.getvalue()
+
+
+def without_total(content):
+    total = content.index(b"\x16\xe0\x12\x19", len(content) // 2)  # 1,200 rows, in the footer
+    return content[: total + 1] + b"\x80\x00" + content[total + 3 :]
+
+
+def money(write):
+    return lambda: as_csv(respelled(spend=write))
+
+
+COLUMNS = {name: [row[name] for row in PEOPLE] for name in NAMES}
 FORMS = {
+    "dollars": money(lambda n: f"{'-' * (n < 0)}${abs(n):,.2f}"),
+    "accounting format": money(lambda n: f" $ ({-n:,.2f})" if n < 0 else f" $ {n:,.2f} "),
+    "euros": money(lambda n: continental(n, ".") + "\N{NO-BREAK SPACE}€"),
+    "a currency's code": money(lambda n: f"CHF {n:,}".replace(",", "'")),
+    "percentages": money(lambda n: f"{n * 100:.0f}%"),
+    "dollars in json": lambda: as_lines(respelled(spend="${:,.2f}".format)),
+    "a dash as missing": lambda: as_csv(PEOPLE, missing="-"),
+    "(not set) as missing": lambda: as_csv(PEOPLE, missing="(not set)"),
+    "line breaks in the header": lambda: (
+        as_csv([{"Orders\r\n(last, year)": 3} | row for row in PEOPLE[:500]])
+        + as_csv([{"Orders\r\n(last, year)": 3} | row for row in PEOPLE[500:]])
+    ),
+    "a quote in the title": lambda: f'"Checkout test\n{CLEAN}',
+    "backslash quotes in every row": lambda: with_props(lambda at: 0),
+    "escaped commas in every row": lambda: with_props(lambda at: 3),
+    "backslashes of each kind": lambda: with_props(lambda at: (at + 1) % 5),
+    "xlsx with backslashes in its parts": lambda: rezipped(
+        workbook(), lambda name: name.replace("/", "\\")
+    ),
+    "parquet that counts no rows": lambda: without_total(parquet(pa.Table.from_pylist(PEOPLE))),
+    "json under a key": lambda: json.dumps(
+        {"schema": {"fields": [{"name": name} for name in NAMES]}, "data": PEOPLE}
+    ),
+    "json under two keys, indented": lambda: json.dumps({"a": {"b": PEOPLE}, "n": 1}, indent=2),
+    "json in pages": lambda: as_lines(
+        {"results": PEOPLE[at : at + 100], "next": at} for at in range(0, 1300, 100)
+    ),
+    "json by column": lambda: json.dumps(COLUMNS),
+    "json by column and index": lambda: json.dumps(
+        {name: dict(enumerate(cells)) for name, cells in COLUMNS.items()}
+    ),
+    "json by index": lambda: json.dumps(dict(enumerate(PEOPLE))),
+    "json with a header": lambda: json.dumps(
+        {"columns": NAMES, "data": [list(row.values()) for row in PEOPLE]}
+    ),
     "byte-order mark": lambda: CLEAN.encode("utf-8-sig"),
     "utf-16": lambda: CLEAN.encode("utf-16"),
     "utf-16 big-endian without a mark": lambda: CLEAN.encode("utf-16-be"),
