@@ -7,6 +7,7 @@ from subtle._lazy import exports
 if TYPE_CHECKING:
     from transforms._data import columns as col
     from transforms._data import kinds
+    from transforms._data.dates import days_in_doubt
     from transforms._data.elements import Chunk, Counts, DeadLetter, Heartbeat
     from transforms._data.ids import unit_keys
     from transforms._data.kinds import VOTERS, vote
