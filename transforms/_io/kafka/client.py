@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 from urllib.parse import parse_qsl
 
 from subtle._errors import InputError, suggest
+from transforms._io.kafka.login import Login
 
 KAFKA_PREFIX = "SUBTLE_KAFKA_"
 
@@ -32,6 +33,9 @@ class KafkaAddress:
 
     def __str__(self) -> str:
         return f"kafka://{self.servers}/{self.topic}"
+
+    def label(self, partition: int) -> str:
+        return f"{self}[{partition}]"
 
 
 def parse_kafka(url: str, options: Mapping[str, Collection[str]] | None = None) -> KafkaAddress:
@@ -87,7 +91,10 @@ def kafka_client(
     """Make a confluent-kafka `client`. The environment overrides `defaults` but not `fixed`."""
     from confluent_kafka import KafkaException
 
-    environment = kafka_environment()
+    environment: dict[str, Any] = kafka_environment()
+    if provider := environment.pop("login", None):
+        bearer = {"security.protocol": "SASL_SSL", "sasl.mechanism": "OAUTHBEARER"}
+        environment = bearer | environment | {"oauth_cb": Login(provider, address.servers)}
     protocol = environment.get("security.protocol", "plaintext")
     if "sasl.password" in environment and not protocol.lower().startswith("sasl"):
         raise InputError(
