@@ -26,7 +26,7 @@ from tests.support.live import LiveRun
 from tests.support.receiver import Receiver
 from tests.support.servers import Kafka, PubSub, wait_for
 from tests.support.servers_install import NotInstalledError, pubsub_emulator_jar
-from transforms._io.kafka.source import FETCH_SETTINGS
+from transforms._io.kafka.fetcher import FETCH_SETTINGS
 
 RATE = 10_000
 

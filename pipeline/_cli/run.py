@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="a file or glob, - for standard input, kafka://host:port/topic or "
         "pubsub://project/subscription",
     )
-    add("--config", metavar="FILE", help="the TOML configuration; `subtle init` writes one")
+    add("--config", metavar="FILE", help="the TOML configuration, which SIGHUP reloads")
     add(
         "--output",
         action="append",
@@ -44,7 +44,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--state-dir", metavar="DIR", help="save state here, and go on from it after a restart")
     add("--shuffle", action="store_true", help="read a file in a random order set by the seed")
-    add("--metrics-port", type=int, metavar="PORT", help="serve Prometheus metrics on loopback")
+    add(
+        "--metrics-port",
+        metavar="[HOST:]PORT",
+        help="serve the live report and Prometheus metrics, on loopback unless a host is given",
+    )
     add(
         "--runner",
         default="DirectRunner",
@@ -68,8 +72,9 @@ def run(arguments: argparse.Namespace) -> int:
             dead_letters=arguments.dead_letter,
             state_dir=arguments.state_dir,
             shuffle=arguments.shuffle,
-            metrics_port=arguments.metrics_port,
+            metrics_address=arguments.metrics_port,
             beam_arguments=arguments.beam_arguments,
+            load=(lambda: settings_from(arguments)) if arguments.config else None,
         )
         return job.run(settings)
     if arguments.state_dir or arguments.metrics_port is not None:

@@ -1,70 +1,72 @@
 """The local driver: poll, run a round, save it, and only then let anyone else know."""
 
 import dataclasses
+import math
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from pipeline._local.inputs import Inputs
 from pipeline._local.outbox import Outbox
 from pipeline._local.round import Round
 from pipeline._local.store import LocalStore
 from transforms._data import Chunk, DeadLetter, Event, Heartbeat
-from transforms._io import Poll, Source
+from transforms._io import Poll, Source, timed
+from transforms._mapping import Interrupted
 from transforms._settings import Settings
 
-if TYPE_CHECKING:
-    from pipeline._status.prometheus import Exporter
-
 _POLL_SECONDS = 0.4
-_IDLE_ROUND_SECONDS = 2.0  # a join closes windows even while nothing arrives
+# Even while nothing arrives, a join closes windows, and silence is worth a warning.
+_IDLE_JOIN_SECONDS = 2.0
+_IDLE_SECONDS = 30.0
 
 # Called after each round with its polls by source name, its events and dead letters, and the
-# totals of Beam's counters in this process.
+# totals of the counters in this process.
 Observer = Callable[[dict[str, Poll], list[Event], list[Event], dict[str, int]], None]
 
 
 class Driver:
-    """Carries a run from its saved position to the end of its input, or until told to stop."""
+    """Carries one configuration from the saved position to the end of its input."""
 
     def __init__(
-        self,
-        settings: Settings,
-        sources: Sequence[Source],
-        store: LocalStore,
-        outbox: Outbox,
-        observe: Observer,
-        exporter: "Exporter | None" = None,
+        self, inputs: Inputs, store: LocalStore, outbox: Outbox, observers: Sequence[Observer]
     ) -> None:
-        self._settings, self._sources, self._store = settings, sources, store
-        self._outbox, self._observe, self._exporter = outbox, observe, exporter
+        self.settings, self._sources = inputs.settings, inputs.sources
+        self.counters: Counter[str] = Counter()
+        self._inputs, self._store, self._outbox, self._observers = inputs, store, outbox, observers
         self._positions: dict[str, Any] = store.recall("positions") or {}
         self._sequence: int = store.recall("sequence") or 0
-        self._counters: Counter[str] = Counter()
+        self._warnings: list[Event] = []
         self._polls: dict[str, Poll] = {}  # each source's latest, without its elements
-        self._live = any(source.live for source in sources)
-        self._closing = settings._joined and not self._live  # files' windows take several rounds
-        self._last_round = time.monotonic()
+        self._live = any(source.live for source in self._sources)
+        # The windows of files are closed over several rounds.
+        self._closing = self.settings._joined and not self._live
+        self._last_round = -math.inf if self._live else time.monotonic()
 
-    def open(self) -> None:
-        """Start the sources, which then read ahead while Beam loads."""
+    def open(self, beam_arguments: list[str]) -> None:
+        """Start the sources, and refuse settings that the state cannot take. Nothing is saved."""
         for source in self._sources:
             source.restore(self._store.connection)
             source.open(self._saved_position(source))
-
-    def run(
-        self, warnings: list[Event], beam_arguments: list[str], stopping: Callable[[], bool]
-    ) -> bool:
-        """Return whether the input ended. `warnings` go out with the first round."""
+        # Beam and the statistics load only now, while the sources read ahead.
         from pipeline._local.runner import RoundRunner
+        from pipeline._status.summary import check_state
 
-        if self._exporter:
-            names = [experiment.name for experiment in self._settings.experiments]
-            self._exporter.resume(names, self._store)
-        self._runner = RoundRunner(self._settings, self._store, beam_arguments)
-        self._warnings = warnings
-        while not (stopping() or self._outbox.abandoned):
-            elements = self._poll()
+        check_state(self.settings, self._store)
+        self._runner = RoundRunner(self.settings, self._store, beam_arguments)
+        # A file is checked at every start, but each of its warnings goes out once.
+        said, found = set(self._store.recall("warnings") or []), self._inputs.warnings
+        self._warnings = [event for event in found if event["id"] not in said]
+        self._store.remember("warnings", sorted(said | {event["id"] for event in found}))
+
+    def run(self, pausing: Callable[[], bool]) -> bool:
+        """Return whether the input ended. If not, all is saved, and this may be called again."""
+        while self._warnings or not (pausing() or self._outbox.abandoned):
+            try:
+                elements = self._poll()
+            except Interrupted:  # told to stop while it waited for a schema registry
+                break
             this = self._run_round(elements)
             self._commit(this)
             self._report(this)
@@ -72,23 +74,32 @@ class Driver:
                 return True
         return False
 
+    def warn(self, warning: Event) -> None:
+        """Send `warning` with the next round."""
+        self._warnings.append(warning)
+
+    def close(self) -> None:
+        self._inputs.close()
+
     def _poll(self) -> list[Any]:
-        first, elements = not self._polls, []
+        first = not self._polls
+        elements: list[Any] = []
         finished = {name for name, poll in self._polls.items() if poll.finished}
         unread = [source for source in self._sources if source.name not in finished]
         for source in unread:
             poll = source.poll(_POLL_SECONDS / len(unread))
-            elements += map(self._numbered, poll.elements)
+            for element in poll.elements:
+                elements += map(self._numbered, self._inputs.decode(element))
             self._polls[source.name] = dataclasses.replace(poll, elements=[])
         if first and self._live and not elements:
-            _warm_up(self._settings)
+            _warm_up(self.settings)
         return elements
 
     def _run_round(self, elements: list[Any]) -> Round:
         polls = self._polls.values()
         ended = all(poll.finished for poll in polls)
-        idle = time.monotonic() - self._last_round
-        if not (elements or ended or (self._settings._joined and idle > _IDLE_ROUND_SECONDS)):
+        patience = _IDLE_JOIN_SECONDS if self.settings._joined else _IDLE_SECONDS
+        if not (elements or ended or time.monotonic() > self._last_round + patience):
             return Round([])
         partitions = {name: status for poll in polls for name, status in poll.partitions.items()}
         final = ended and not self._closing
@@ -98,12 +109,13 @@ class Driver:
         this = self._runner.run(Round(elements, ran=True, final=final))
         if ended:
             self._closing = bool(this.closing)
-        self._counters.update(this.counters)
+        self.counters.update(this.counters)
         self._last_round = time.monotonic()
         return this
 
     def _commit(self, this: Round) -> None:
-        this.events[:0], self._warnings = self._warnings, []
+        this.events, self._warnings = list(map(timed, self._warnings + this.events)), []
+        this.dead_letters = list(map(timed, this.dead_letters))
         positions = self._positions | {name: poll.position for name, poll in self._polls.items()}
         if not (this.ran or this.events or positions != self._positions):
             return
@@ -119,11 +131,8 @@ class Driver:
             source.committed(positions[source.name])
 
     def _report(self, this: Round) -> None:
-        self._observe(self._polls, this.events, this.dead_letters, dict(self._counters))
-        if self._exporter:
-            lag = {name: poll.lag for name, poll in self._polls.items() if poll.lag is not None}
-            up = {source.name: source.up for source in self._sources}
-            self._exporter.observe(dict(self._counters), lag, up, this.events)
+        for observe in self._observers:
+            observe(self._polls, this.events, this.dead_letters, dict(self.counters))
 
     def _saved_position(self, source: Source) -> Any:
         """A topic keeps its place when its brokers move. From the start, it would count twice."""

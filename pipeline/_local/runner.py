@@ -67,7 +67,6 @@ class RoundRunner:
             if counter.key.metric.namespace == METRICS_NAMESPACE:
                 name = counter.key.metric.name
                 this.counters[name] = this.counters.get(name, 0) + counter.committed
-        this.closing += [""] * this.counters.pop("closing_rounds", 0)
 
 
 def _read(_: bytes, name: str) -> Iterator[Any]:

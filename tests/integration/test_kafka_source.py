@@ -1,12 +1,16 @@
 """The Kafka source against a real broker."""
 
+import contextlib
 import gc
 import json
 import logging
 import signal
+import sys
 import threading
 import time
+from base64 import urlsafe_b64encode
 from collections import Counter
+from types import SimpleNamespace
 
 import pytest
 from confluent_kafka import ConsumerGroupTopicPartitions, Producer, TopicPartition
@@ -16,6 +20,8 @@ from subtle._errors import InputError, RunError
 from tests.support.servers import free_port, unique, wait_for
 from tests.support.sources import Reader, numbered
 from transforms._data.elements import Chunk
+from transforms._decode.json import parse_messages
+from transforms._io import Record, open_sink, peek
 from transforms._io.kafka import source
 from transforms._io.kafka import topic as kafka_topic
 from transforms._io.kafka.client import parse_kafka
@@ -78,7 +84,12 @@ def test_a_backlog_comes_parsed_in_bounded_rounds_and_is_marked_behind(kafka, mo
     monkeypatch.setattr(source, "ROUND_ROWS", 50_000)
     topic = kafka.create_topic()
     kafka.produce(topic, [b"not JSON", *numbered(1, 150_000)])
-    with Reader(KafkaSource(kafka.url(topic), fields=["i"])) as reader:
+
+    def decode(messages):
+        chunk, letters = parse_messages(messages, ["i"])
+        return [chunk, *letters]
+
+    with Reader(KafkaSource(kafka.url(topic), decode=decode)) as reader:
         time.sleep(1)
         reader.read(1)
         assert len(reader.positions) <= 100_000
@@ -104,7 +115,7 @@ def test_only_committed_transactions_are_read_and_an_open_one_is_behind(kafka):
     producer.commit_transaction(60)
     begin(b"aborted")
     producer.abort_transaction(60)
-    with Reader(KafkaSource(kafka.url(topic))) as reader:
+    with Reader(KafkaSource(kafka.url(topic), joined=True)) as reader:
         reader.catch_up()
         begin(b"open")
         reader.until(lambda: reader.marks == ["behind"])
@@ -114,6 +125,9 @@ def test_only_committed_transactions_are_read_and_an_open_one_is_behind(kafka):
         reader.read(2)
         reader.catch_up()
     assert (reader.payloads, reader.positions) == ([b"kept", b"open"], [0, 4])
+    begin(b"later")
+    producer.commit_transaction(60)
+    assert read_all(kafka.url(topic), 1, reader.last.position).payloads == [b"later"]
 
 
 def test_a_broker_that_hangs_does_not_pass_for_a_quiet_topic(kafka, monkeypatch):
@@ -143,6 +157,17 @@ def test_offsets_stay_true_across_the_gaps_that_compaction_leaves(kafka):
     reader = read_all(kafka.url(topic), 5)
     assert reader.positions == [0, 2, 3, 4, 5]
     assert reader.payloads == [b"0", b"2", b"3", b"", b"5"]
+    with (
+        pytest.raises(RunError, match=r"compacted.*bias the join"),
+        Reader(KafkaSource(kafka.url(topic), joined=True)) as reader,
+    ):
+        reader.read(5)
+    with Reader(KafkaSource(kafka.url(topic) + "?gaps=skip", joined=True)) as reader:
+        reader.read(5)
+    assert [letter.reason for letter in reader.letters] == ["lost_messages"]
+    with Reader(KafkaSource(kafka.url(topic) + "?start=latest", joined=True)) as reader:
+        kafka.produce(topic, [b"6"], key=b"e")
+        reader.read(1)  # a reader that keeps up misses nothing
 
 
 def test_retention_past_the_saved_offset_stops_unless_gaps_are_accepted(kafka):
@@ -150,8 +175,7 @@ def test_retention_past_the_saved_offset_stops_unless_gaps_are_accepted(kafka):
     kafka.produce(topic, numbered(0, 10))
     position = read_all(kafka.url(topic), 10).last.position
     kafka.produce(topic, numbered(10, 30))
-    for deletion in kafka.admin.delete_records([TopicPartition(topic, 0, 25)]).values():
-        deletion.result()
+    kafka.delete_before(topic, 25)
     with pytest.raises(RunError, match=r"retention deleted offsets 10 to 24.*gaps=skip"):
         read_all(kafka.url(topic), 1, position)
     reader = read_all(kafka.url(topic) + "?gaps=skip", 5, position)
@@ -161,10 +185,47 @@ def test_retention_past_the_saved_offset_stops_unless_gaps_are_accepted(kafka):
     ]
 
 
+def test_the_first_message_after_what_was_never_read_says_so_across_a_restart(kafka):
+    topic = kafka.create_topic(2)
+    kafka.produce(topic, numbered(0, 10), 0)
+    kafka.delete_before(topic, 10)
+    position = read_all(kafka.url(topic), 0).last.position
+    for expected in ({0: True, 1: False}, {0: False, 1: False}):
+        for partition in expected:
+            kafka.produce(topic, numbered(0, 1), partition)
+        reader = read_all(kafka.url(topic), 2, position)
+        assert {int(block.source[-2]): block.after_gap for block in reader.elements} == expected
+        position = reader.last.position
+
+
+def test_retention_of_only_what_was_read_is_no_gap(kafka):
+    topic = kafka.create_topic()
+    producer = Producer({**kafka.client_settings, "transactional.id": unique("writer")})
+    producer.init_transactions(60)
+    producer.begin_transaction()
+    producer.produce(topic, b"read")
+    producer.commit_transaction(60)
+    wait_for(lambda: kafka.messages(topic), "the transaction's marker")
+    position = read_all(kafka.url(topic), 1).last.position
+    kafka.produce(topic, [b"new"])
+    kafka.delete_before(topic, 2)
+    assert read_all(kafka.url(topic), 1, position).payloads == [b"new"]
+
+
+def test_a_peek_takes_the_latest_messages_of_every_partition(kafka):
+    topic = kafka.create_topic(3)
+    assert peek(kafka.url(topic)) == []
+    kafka.produce(topic, numbered(0, 100), 0)
+    kafka.produce(topic, numbered(100, 105), 1)
+    payloads = [p for block in peek(kafka.url(topic), limit=30) for p in block.payloads]
+    assert sorted(payloads) == sorted(numbered(75, 105))
+
+
 def test_a_log_shorter_than_the_saved_offset_is_an_error(kafka):
     topic = kafka.create_topic()
     kafka.produce(topic, numbered(0, 10))
-    position = read_all(kafka.url(topic), 10).last.position | {"offsets": {"0": 50}}
+    position = read_all(kafka.url(topic), 10).last.position
+    position = {"topic_id": position["topic_id"], "offsets": {"0": 50}}  # as format 1 has it
     with pytest.raises(RunError, match="truncated"):
         read_all(kafka.url(topic), 1, position)
 
@@ -206,8 +267,8 @@ def test_a_topic_deleted_while_it_is_read_is_an_error(kafka, monkeypatch):
 def test_watching_a_topic_leaves_no_objects_behind(kafka):
     topic = kafka_topic.Topic(parse_kafka(kafka.url(kafka.create_topic(2))), threading.Event())
 
-    def objects_after(surveys):
-        for _ in range(surveys):
+    def objects_after(looks):
+        for _ in range(looks):
             assert topic.read_ends().ends == {0: 0, 1: 0}
         gc.collect()
         kinds = Counter(map(type, gc.get_objects()))
@@ -261,3 +322,32 @@ def test_sasl_over_tls_takes_its_secrets_from_the_environment(kafka, monkeypatch
     monkeypatch.delenv("SUBTLE_KAFKA_SSL_CA_LOCATION")
     with pytest.raises(InputError, match="certificate verify failed"):
         read_all(url, 10)
+
+
+def test_a_token_login_is_renewed_and_outlives_a_failed_renewal(kafka, monkeypatch, caplog):
+    requests, outage = [], []
+
+    def token():
+        """Unsigned, as the test broker takes them."""
+        requests.append(expiry := time.time() + 2)
+        if outage:
+            raise outage.pop()
+        parts = [json.dumps(part) for part in ({"alg": "none"}, {"sub": "ada", "exp": expiry + 60})]
+        encoded = [urlsafe_b64encode(part.encode()).decode().rstrip("=") for part in parts]
+        return ".".join([*encoded, ""]), expiry
+
+    topic = kafka.create_topic()
+    monkeypatch.setitem(sys.modules, "issuer", SimpleNamespace(token=token))
+    monkeypatch.setenv("SUBTLE_KAFKA_LOGIN", "issuer:token")
+    monkeypatch.setenv("SUBTLE_KAFKA_SSL_CA_LOCATION", str(kafka.folder / "certificate.pem"))
+    url = f"kafka://{kafka.secure_address}/{topic}"
+    with contextlib.closing(open_sink(url)) as sink:
+        sink.check()
+        with Reader(KafkaSource(url)) as reader:
+            outage.append(ConnectionError("hunter2"))
+            enough = len(requests) + 4
+            reader.until(lambda: len(requests) > enough)
+            assert sink.send([Record.of({"id": "1", "type": "warning", "experiment": "a"})]) == {}
+            reader.read(1)
+    assert "got no token (ConnectionError)" in caplog.text
+    assert "hunter2" not in caplog.text

@@ -7,6 +7,7 @@ import pytest
 from subtle._errors import InputError, RunError
 from tests.support.servers import free_port
 from tests.support.sources import Reader, numbered
+from transforms._io import peek
 from transforms._io.pubsub import source
 from transforms._io.pubsub.source import PubSubSource
 
@@ -105,7 +106,7 @@ def test_an_outage_is_behind_and_reused_ids_are_not_taken_for_repeats(pubsub, ca
         pubsub.stop()
         first.until(lambda: first.marks == ["behind"])
         first.read_for(1.5)
-        assert (first.marks, first.source.up) == (["behind"], False)
+        assert (first.marks, first.last.up) == (["behind"], False)
     assert "not answering" in caplog.text
     restart_and_publish(numbered(5, 10))
     with Reader(PubSubSource(pubsub.url("shop")), position, database) as second:
@@ -123,3 +124,10 @@ def test_an_emulator_that_is_not_there_is_named(monkeypatch):
     monkeypatch.setenv("PUBSUB_EMULATOR_HOST", f"127.0.0.1:{free_port()}")
     with pytest.raises(RunError, match="No answer from pubsub://local/shop"):
         Reader(PubSubSource("pubsub://local/shop"))
+
+
+def test_a_peek_leaves_the_messages_on_the_subscription(pubsub):
+    name = pubsub.create_topic()
+    pubsub.publish(name, numbered(0, 50))
+    seen = [payload for block in peek(pubsub.url(name), limit=50) for payload in block.payloads]
+    assert sorted(seen) == sorted(data for data, _ in pubsub.pull(name)) == sorted(numbered(0, 50))

@@ -7,7 +7,15 @@ from pipeline._cli import main
 
 
 def read_lines(path):
-    return [json.loads(line) for line in path.read_bytes().splitlines()] if path.exists() else []
+    return untimed(map(json.loads, path.read_bytes().splitlines())) if path.exists() else []
+
+
+def untimed(events):
+    """Output events without the one field that differs from run to run."""
+    return [
+        {name: value for name, value in e.items() if name != "time"} if "schema_version" in e else e
+        for e in events
+    ]
 
 
 def write_lines(path, records):

@@ -11,7 +11,7 @@ import socket
 import subprocess
 import time
 from base64 import b64decode, b64encode
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -71,12 +71,15 @@ class Server:
         with socket.socket() as probe:
             return probe.connect_ex(("127.0.0.1", self.port)) == 0
 
+    def launch(self) -> subprocess.Popen[bytes]:
+        """Start the process unless it is running, and do not wait for it."""
+        if not self.process:
+            with (self.folder / "server.log").open("ab") as output:
+                self.process = subprocess.Popen(self.command(), stdout=output, stderr=output)
+        return self.process
+
     def start(self) -> None:
-        if self.process:
-            return
-        log = self.folder / "server.log"
-        with log.open("ab") as output:
-            process = self.process = subprocess.Popen(self.command(), stdout=output, stderr=output)
+        process, log = self.launch(), self.folder / "server.log"
         try:
             wait_for(lambda: process.poll() is not None or self.ready(), type(self).__name__, 240)
             if process.poll() is not None:
@@ -103,10 +106,14 @@ class Server:
 
 
 class Kafka(Server):
-    """One KRaft node. A second listener, `secure_address`, demands SASL/PLAIN over TLS."""
+    """One KRaft node. A second listener, `secure_address`, demands a password or token over TLS.
 
-    def __init__(self, folder: Path) -> None:
+    In a cluster it is number `node` of those whose `controllers` have these addresses.
+    """
+
+    def __init__(self, folder: Path, node: int = 1, controllers: Sequence[str] = ()) -> None:
         super().__init__(folder)
+        self.node, self._controllers = node, controllers or [f"127.0.0.1:{free_port()}"]
         self.secure_address = f"127.0.0.1:{free_port()}"
         self.password = secrets.token_hex(12)
         self.client_settings: dict[str, Any] = {"bootstrap.servers": self.address, "log_level": 0}
@@ -122,19 +129,24 @@ class Kafka(Server):
         openssl += ["subjectAltName=IP:127.0.0.1", "-keyout", str(key), "-out", str(certificate)]
         subprocess.run(openssl, check=True, capture_output=True)
         (self.folder / "keystore.pem").write_text(key.read_text() + certificate.read_text())
-        controller = f"127.0.0.1:{free_port()}"
+        controller = self._controllers[self.node - 1]
+        voters = (f"{node}@{address}" for node, address in enumerate(self._controllers, 1))
         listeners = f"OPEN://{self.address},SECURE://{self.secure_address}"
         login = "org.apache.kafka.common.security.plain.PlainLoginModule required"
         properties = {
             "process.roles": "broker,controller",
-            "node.id": 1,
-            "controller.quorum.voters": f"1@{controller}",
+            "node.id": self.node,
+            "controller.quorum.voters": ",".join(voters),
             "controller.listener.names": "CONTROLLER",
             "inter.broker.listener.name": "OPEN",
             "listeners": f"{listeners},CONTROLLER://{controller}",
             "advertised.listeners": listeners,
             "listener.security.protocol.map": "OPEN:PLAINTEXT,SECURE:SASL_SSL,CONTROLLER:PLAINTEXT",
-            "sasl.enabled.mechanisms": "PLAIN",
+            "sasl.enabled.mechanisms": "PLAIN,OAUTHBEARER",
+            "listener.name.secure.oauthbearer.sasl.jaas.config": (
+                "org.apache.kafka.common.security.oauthbearer.OAuthBearerLoginModule required "
+                'unsecuredLoginStringClaim_sub="broker";'
+            ),
             "listener.name.secure.plain.sasl.jaas.config": f'{login} user_ada="{self.password}";',
             "ssl.keystore.type": "PEM",
             "ssl.keystore.location": self.folder / "keystore.pem",
@@ -202,7 +214,18 @@ class Kafka(Server):
 
         wait_for(led, f"the partitions of {topic}")
 
-    def produce(self, topic: str, payloads: Iterable[bytes | None], partition: int = -1) -> None:
+    def delete_before(self, topic: str, offset: int) -> None:
+        """Do to the first partition what retention would."""
+        for deletion in self.admin.delete_records([TopicPartition(topic, 0, offset)]).values():
+            deletion.result()
+
+    def produce(
+        self,
+        topic: str,
+        payloads: Iterable[bytes | None],
+        partition: int = -1,
+        key: bytes | None = None,
+    ) -> None:
         """Append `payloads` in order, once each. By default they are spread over the partitions."""
         failures: list[Any] = []
         producer = Producer(
@@ -216,7 +239,7 @@ class Kafka(Server):
             }
         )
         for count, payload in enumerate(payloads, 1):
-            producer.produce(topic, payload, partition=partition)
+            producer.produce(topic, payload, key, partition=partition)
             if count % 50_000 == 0:
                 producer.flush(120)
         assert producer.flush(120) == 0 and not failures, failures[:1]

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from subtle._lazy import exports
 
 if TYPE_CHECKING:
+    from transforms._io.sample import peek
     from transforms._io.schemes import (
         check_sink,
         is_file,
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
         sink_name,
     )
     from transforms._io.secrets import OPTION, PLUGIN, check_name
-    from transforms._io.sink import Closed, Record, Retries, Sink, Unavailable, refusal_delay
+    from transforms._io.sink import Closed, Record, Retries, Sink, Unavailable, refusal_delay, timed
     from transforms._io.source import Poll, Source
 else:
     __getattr__ = exports(__name__)

@@ -4,6 +4,7 @@ import json
 import random
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from typing import Any
 
 import orjson
@@ -29,6 +30,14 @@ class Unavailable(Exception):
 
 class Closed(Exception):
     """The reader has gone, and cannot come back while this process lives."""
+
+
+def timed(event: Event) -> Event:
+    """Add the time of day, unless it is there. It is no part of the id, which a replay keeps."""
+    if "time" in event:
+        return event
+    now = datetime.now(UTC).isoformat(timespec="milliseconds")
+    return {**event, "time": now.replace("+00:00", "Z")}
 
 
 @dataclass(frozen=True, slots=True)

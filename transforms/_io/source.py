@@ -1,22 +1,26 @@
 """What the local runner asks of an input."""
 
 import sqlite3
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from transforms._data.elements import Chunk, DeadLetter, Messages
+from transforms._data.elements import Chunk, Counts, DeadLetter, Messages
+
+Decode = Callable[[Messages], list[Any]]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Poll:
     """What a local source has read since it was last asked."""
 
-    elements: list[Messages | Chunk | DeadLetter]
+    elements: list[Messages | Chunk | DeadLetter | Counts]
     position: Any  # JSON; saved with the state that these elements lead to
     partitions: dict[str, Literal["behind", "caught_up", "finished"]]
     finished: bool = False
     lag: int | None = None  # records not yet read, where known
     fraction: float | None = None  # share of a bounded input that has been read
+    up: bool = True  # whether the system behind it is answering
 
 
 class Source:
@@ -24,11 +28,6 @@ class Source:
 
     name: str  # identifies the saved position; holds no secret
     live = True  # false for an input that ends
-
-    @property
-    def up(self) -> bool:
-        """Whether the system behind it is answering."""
-        return True
 
     def was_called(self, name: str) -> bool:
         """Whether a position saved under another `name` may be this source's."""
@@ -40,6 +39,10 @@ class Source:
     def open(self, position: Any) -> None:
         """Start reading after a saved `Poll.position`, or from the start given None."""
         raise NotImplementedError
+
+    def open_recent(self, count: int) -> None:
+        """Start on a sample of about `count` records, the latest where there is a choice."""
+        self.open(None)
 
     def poll(self, timeout: float) -> Poll:
         """Return at most a round's worth of records, waiting about `timeout` seconds for them."""

@@ -8,6 +8,7 @@ import pytest
 
 from pipeline._config import load_settings
 from pipeline._local.driver import Driver
+from pipeline._local.inputs import Inputs
 from pipeline._local.outbox import Outbox
 from pipeline._local.runner import RoundRunner
 from pipeline._local.store import LocalStore
@@ -61,10 +62,10 @@ def drive(folder, source):
     with contextlib.closing(LocalStore(folder / "state", durable=True)) as store:
         outbox = Outbox(store.path, output, output, durable=True)
         try:
-            driver = Driver(settings, [source], store, outbox, lambda *_: None)
-            driver.open()
+            driver = Driver(Inputs(settings, [source]), store, outbox, [])
+            driver.open([])
             outbox.start()
-            assert driver.run([], [], lambda: False)
+            assert driver.run(lambda: False)
         finally:
             outbox.close(30)
     return read_lines(folder / "events.jsonl")

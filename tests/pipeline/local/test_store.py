@@ -4,6 +4,7 @@ import sqlite3
 
 import pytest
 
+from pipeline._local.reader import StateReader
 from pipeline._local.store import LocalStore
 from subtle._errors import InputError, RunError, StateError
 from subtle._stored import FORMAT_VERSION
@@ -115,6 +116,29 @@ def test_an_earlier_format_is_marked_as_current_only_when_asked(folder):
         assert formats(store) == (1, 1)
         store.mark_current()
         assert formats(store) == (FORMAT_VERSION, FORMAT_VERSION)
+
+
+def test_a_reader_sees_one_snapshot_and_holds_up_no_job(folder):
+    files = sorted(folder.iterdir())
+    with StateReader(folder) as reader:
+        assert (reader.keys("test"), reader.waiting()) == (["checkout"], {})
+    assert sorted(folder.iterdir()) == files
+    with opened(folder) as store, StateReader(folder) as reader:
+        store.cells("test", "checkout")["forests"] = b"new"
+        with store.transaction():
+            pass
+        assert reader.cells("test", "checkout")["forests"] == VALUE
+        with StateReader(folder) as later:
+            assert later.cells("test", "checkout")["forests"] == b"new"
+
+
+def test_a_reader_refuses_what_is_no_state_or_is_damaged(folder):
+    with pytest.raises(InputError, match="holds no state"):
+        StateReader(folder / "elsewhere")
+    path = folder / "state.sqlite"
+    path.write_bytes(path.read_bytes().replace(b"a forest", b"a Forest", 1))
+    with pytest.raises(StateError, match="damaged"), StateReader(folder) as reader:
+        reader.cells("test", "checkout")["forests"]
 
 
 def test_a_file_is_not_a_state_folder(folder):

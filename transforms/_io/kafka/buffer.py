@@ -6,8 +6,8 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
-from transforms._data.elements import Chunk, DeadLetter, Messages
-from transforms._decode.json import parse_messages
+from transforms._data.elements import DeadLetter, Messages
+from transforms._io.source import Decode
 
 CHUNK_ROWS = 40_000
 
@@ -23,30 +23,30 @@ class Fetched:
     size: int = 0
     letters: list[DeadLetter] = field(default_factory=list)
     unparsed: dict[str, Messages] = field(default_factory=dict)
-    parsed: list[Future[tuple[Chunk, list[DeadLetter]]]] = field(default_factory=list)
+    parsed: list[Future[list[Any]]] = field(default_factory=list)
 
-    def elements(self) -> Iterator[Messages | Chunk | DeadLetter]:
+    def elements(self) -> Iterator[Any]:
         """May wait for the parser."""
         yield from self.letters
         yield from self.unparsed.values()
         for future in self.parsed:
-            chunk, letters = future.result()
-            yield chunk
-            yield from letters
+            yield from future.result()
 
 
 class Buffer:
-    """Batches in order. With no `fields` nothing is parsed. The caller does the locking."""
+    """Batches in order. Without `decode` nothing is parsed. The caller does the locking."""
 
-    def __init__(self, fields: Sequence[str]) -> None:
-        self._fields = fields
+    def __init__(self, decode: Decode | None) -> None:
+        self._decode = decode
         # Parsing is the largest cost and needs no interpreter lock, so it may take both cores.
         self._parser = ThreadPoolExecutor(2, "parse")
         self._sealed: deque[Fetched] = deque()
         self._open = Fetched()
 
-    def add(self, source: str, payloads: list[bytes], offsets: Sequence[int], size: int) -> None:
-        empty = Messages(source=source, payloads=[], positions=[])
+    def add(
+        self, source: str, payloads: list[bytes], offsets: Sequence[int], size: int, after_gap: bool
+    ) -> None:
+        empty = Messages(source=source, payloads=[], positions=[], after_gap=after_gap)
         messages = self._open.unparsed.setdefault(source, empty)
         messages.payloads.extend(payloads)
         messages.positions.extend(offsets)
@@ -64,9 +64,9 @@ class Buffer:
         """End the batch at `position`."""
         batch, self._open = self._open, Fetched()
         batch.position = position
-        if parse and self._fields:
+        if parse and self._decode:
             for messages in batch.unparsed.values():
-                batch.parsed.append(self._parser.submit(parse_messages, messages, self._fields))
+                batch.parsed.append(self._parser.submit(self._decode, messages))
             batch.unparsed = {}
         self._sealed.append(batch)
 

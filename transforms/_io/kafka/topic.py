@@ -15,7 +15,7 @@ from confluent_kafka import (
     TopicCollection,
     TopicPartition,
 )
-from confluent_kafka.admin import AdminClient, NewTopic, OffsetSpec
+from confluent_kafka.admin import AdminClient, ConfigResource, NewTopic, OffsetSpec, ResourceType
 
 from subtle._errors import InputError, RunError, suggest
 from transforms._io.kafka.client import KAFKA_PREFIX, KafkaAddress, kafka_client, redact
@@ -72,6 +72,14 @@ class Topic:
             partitions, OffsetSpec.latest() if latest else OffsetSpec.earliest()
         )
         return {partition: self._answer(future).offset for partition, future in futures.items()}
+
+    def cleanup_policy(self) -> str | None:
+        """Whether old messages are deleted, compacted or both. None if the brokers will not say."""
+        topic = ConfigResource(ResourceType.TOPIC, self._address.topic)
+        future = self._admin.describe_configs([topic], request_timeout=ANSWER_SECONDS)[topic]
+        with contextlib.suppress(InputError, NoAnswer, KeyError):
+            return self._answer(future)["cleanup.policy"].value
+        return None
 
     def show_progress(self, group: str, offsets: dict[int, int], patience: float) -> None:
         """Tell lag monitors how far we are. They are never read back, so this may fail."""

@@ -55,10 +55,6 @@ class PubSubSource(Source):
         self._trusted_from = 0.0  # until then, neither silence nor fresh messages prove anything
         self._backlog_seen = 0.0
 
-    @property
-    def up(self) -> bool:
-        return not self._ahead.troubled
-
     def restore(self, connection: sqlite3.Connection) -> None:
         self._seen.restore(connection)
 
@@ -102,6 +98,7 @@ class PubSubSource(Source):
             elements=[messages] if fresh else [],
             position={"round": self._round},
             partitions={self.name: "caught_up" if quiet else "behind"},
+            up=not self._ahead.troubled,
         )
 
     def save(self, connection: sqlite3.Connection) -> None:

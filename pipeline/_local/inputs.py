@@ -1,0 +1,72 @@
+"""The sources of one configuration, and the settings as preflight has completed them."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from pipeline._local.signals import interruptible
+from pipeline._terminal import say
+from transforms._data import Event, warning
+from transforms._io import Source, is_stream, open_source
+from transforms._mapping import Decoder, with_checksums
+from transforms._settings import Settings
+
+
+@dataclass
+class Inputs:
+    """The sources have not been opened yet. `warnings` are preflight's."""
+
+    settings: Settings
+    sources: list[Source] = field(default_factory=list)
+    warnings: list[Event] = field(default_factory=list)
+    decode: Callable[[Any], list[Any]] = lambda element: [element]
+    closed: bool = False
+
+    def add_files(self, names: list[str], *, shuffle: bool) -> None:
+        from pipeline._preflight import prepare
+
+        seed = self.settings.experiments[0].seed
+        with interruptible():  # preflight can be long, or wait on a silent pipe
+            prepared = prepare(names, self.settings, shuffle=shuffle, seed=seed)
+        self.settings = prepared.settings
+        self.sources.append(prepared.source)
+        self.warnings += [warning(**fields) for fields in prepared.warnings]
+        for note in prepared.notes:
+            say(f"note: {note}")
+
+    def add_streams(self, urls: list[str], folder: Path, stopping: Callable[[], bool]) -> None:
+        self.decode = Decoder(self.settings, lambda: self.closed or stopping())
+        group = f"subtle-{hashlib.sha256(bytes(folder.resolve())).hexdigest()[:12]}"
+        options = {"group": group, "decode": self.decode, "joined": self.settings._joined}
+        named = (open_source(url, **options) for url in urls)
+        self.sources += {source.name: source for source in named}.values()
+
+    def close(self) -> None:
+        self.closed = True
+        for source in self.sources:
+            source.close()
+
+
+def find_inputs(
+    names: list[str],
+    settings: Settings,
+    folder: Path,
+    stopping: Callable[[], bool],
+    *,
+    shuffle: bool,
+) -> Inputs:
+    """Files come first, since what preflight finds in them holds for the streams too."""
+    streams = [url for url in names if is_stream(url)]
+    inputs = Inputs(with_checksums(settings._for_streams() if streams else settings))
+    if files := [name for name in names if not is_stream(name)]:
+        inputs.add_files(files, shuffle=shuffle)
+    if streams:
+        inputs.add_streams(streams, folder, stopping)
+    return inputs
+
+
+def is_pipe(name: str) -> bool:
+    """Whether an input can be read only once."""
+    return name == "-" or Path(name).is_fifo() or Path(name).is_char_device()
