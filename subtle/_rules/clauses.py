@@ -1,6 +1,8 @@
 """Turns a rule's tree into a short "or" of "and"s that selects exactly the same rows."""
 
+import json
 import math
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from datetime import date
@@ -33,6 +35,11 @@ class Values:
 
     def __bool__(self) -> bool:
         return self.present or self.missing
+
+    @property
+    def levels(self) -> list[str]:
+        """Those that it names, to take them or to leave them out."""
+        return sorted(self.only or self.without)
 
 
 Clause = dict[str, Values]  # a row must satisfy every entry
@@ -82,6 +89,14 @@ def day_after(days: float) -> str:
     """
     ordinal = date(1970, 1, 1).toordinal() + math.floor(days) + 1
     return date.fromordinal(min(max(ordinal, 1), date.max.toordinal())).isoformat()
+
+
+def unquoted(level: str) -> bool | int | float | None:
+    """The boolean or the number that a level may be in the user's own data, if any."""
+    if level in ("true", "false"):
+        return level == "true"
+    exact = len(level) <= 15 and re.fullmatch(r"-?(0|[1-9][0-9]*)(\.[0-9]*[1-9])?", level)
+    return json.loads(level) if exact else None
 
 
 def sides(node: Node) -> tuple[Values, Values]:

@@ -11,8 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from subtle._errors import InputError, suggest
-from subtle._models.covariates import as_table
+from subtle._models.covariates import as_days, as_table
 from subtle._rules.clauses import Node, clauses, is_dated, splits
+from subtle._rules.export_flags import as_growthbook, as_jsonlogic
+from subtle._rules.export_sql import dialect_of
 from subtle._rules.writing import as_sql, as_text
 
 
@@ -40,9 +42,20 @@ class Rule:
         """A predicate in standard SQL. It is never NULL."""
         return self.to_sql()
 
-    def to_sql(self, columns: Mapping[str, str] | None = None) -> str:
-        """The predicate, with `columns` giving the SQL to use, verbatim, for some covariates."""
-        return as_sql(clauses(self.tree), columns or {})
+    def to_sql(self, columns: Mapping[str, str] | None = None, *, dialect: str = "standard") -> str:
+        """The predicate, with `columns` giving the SQL to use, verbatim, for some covariates.
+
+        `dialect` is "standard", "bigquery", "snowflake", "postgresql" or "spark".
+        """
+        return as_sql(clauses(self.tree), columns or {}, dialect_of(dialect))
+
+    def to_growthbook(self, attributes: Mapping[str, str] | None = None) -> dict[str, Any]:
+        """A GrowthBook targeting condition. `attributes` gives other names for some covariates."""
+        return as_growthbook(clauses(self.tree), attributes or {})
+
+    def to_jsonlogic(self, attributes: Mapping[str, str] | None = None) -> dict[str, Any] | bool:
+        """A JsonLogic condition, as flagd's targeting takes it. `attributes` renames likewise."""
+        return as_jsonlogic(clauses(self.tree), attributes or {})
 
     def matches(self, covariates: Any) -> np.ndarray:
         """Whether each row is inside. Takes an array, a DataFrame or an Arrow table."""
@@ -119,7 +132,7 @@ def _whole_days(column: pa.ChunkedArray) -> np.ndarray:
             column = column.cast(pa.timestamp("us", "UTC"))
     if not pa.types.is_temporal(column.type):
         raise pa.ArrowInvalid
-    return column.to_numpy().astype("datetime64[D]").astype(float)
+    return as_days(column)
 
 
 def _select(covariates: Any, names: list[str]) -> pa.Table:
