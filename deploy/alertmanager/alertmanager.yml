@@ -2,11 +2,19 @@
 # Alertmanager's own page. Give each a channel, for example:
 #
 #   - name: findings
-#     webhook_configs:
-#       - url: https://chat.example.com/hooks/experiments
+#     slack_configs:
+#       - api_url_file: /etc/alertmanager/slack-url
+#         title: '{{ template "subtle.title" . }}'
+#         text: '{{ template "subtle.text" . }}'
+#         fallback: '{{ template "subtle.summary" . }}'
+#         color: '{{ template "subtle.color" . }}'
+#         mrkdwn_in: [pretext]
 #         send_resolved: false
 #
-# Keep send_resolved off: a finding stays true when its alert expires.
+# Keep send_resolved off: a finding stays true when its alert expires. With that mrkdwn_in, Slack
+# does not take an underscore or a star in your data for formatting.
+templates: [subtle.tmpl]
+
 route:
   receiver: findings
   group_by: [alertname, experiment, metric, treatment, direction]

@@ -8,22 +8,26 @@ that still stand are posted again every minute, as Prometheus itself does.
 import json
 import math
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
 from transforms._data.output import Event
 from transforms._io.http.endpoint import Endpoint
 from transforms._io.sink import Record, Sink, Unavailable
+from transforms._wording import casts_doubt, describe, shorten, with_doubts
 
 REPEAT_SECONDS = 60.0
 FINDING_SECONDS = 30 * 86400.0
 COUNT_SECONDS = 86400.0  # a warning with a running count ends this long after it last grew
 
-_LABELS = ("type", "experiment", "metric", "treatment", "direction", "code", "covariate", "event")
-_ANNOTATIONS = ("id", "method", "n", "p_value", "estimate", "count", "fresh_rows")
+_TEST = ("type", "experiment", "metric", "treatment", "direction")
+_SERIES = (*_TEST, "code", "covariate", "event", "key")  # one alert of a series stands at a time
+_ANNOTATIONS = ("id", "time", "method", "n", "p_value", "estimate", "count", "fresh_rows", "rows")
 _LONGEST_LABEL = 1024
 _LONGEST_ANNOTATION = 8192
+
+Alert = dict[str, Any]  # as it is posted, and for a finding its "event", to say it again in doubt
 
 
 class Alertmanager(Sink):
@@ -39,32 +43,35 @@ class Alertmanager(Sink):
             suffix="/api/v2/alerts",
         )
         self.name, self.has_secret = self._endpoint.name, self._endpoint.has_secret
-        self._standing: dict[str, dict[str, Any]] = {}  # by their labels
+        self._standing: dict[str, Alert] = {}  # by series
         self._repeated_at = -math.inf
 
     def check(self) -> None:
         self._endpoint.authorization()
 
     def open(self, memory: Any, *, replace: bool = False) -> None:
-        self._standing = {_identity(alert): alert for alert in memory or ()}
+        self._standing = {_series(alert): alert for alert in memory or ()}
 
     def memory(self) -> Any:
         return list(self._standing.values())
 
     def send(self, records: Sequence[Record]) -> dict[str, str]:
         now, standing = time.time(), self._unexpired()
-        alerts: dict[str, dict[str, Any]] = {}
+        changes: dict[str, Alert] = {}  # by their labels, as Alertmanager knows them
         for event in map(Record.event, records):
-            alert = _alert(event, now)
-            identity = _identity(alert)
-            if earlier := alerts.get(identity) or standing.get(identity):
-                if _count(earlier) > _count(alert):
-                    continue  # counts are cumulative, and this one was overtaken
-                alert["startsAt"] = earlier["startsAt"]
-            alerts[identity] = alert
-        if alerts and (reason := self._post(list(alerts.values()))):
+            for news in [event, *_put_in_doubt(standing.values(), event)]:
+                alert = _alert(news, now)
+                earlier = standing.get(_series(alert), alert)
+                if _progress(earlier) > _progress(alert):
+                    continue  # overtaken on its way here
+                if earlier["labels"] == alert["labels"]:
+                    alert["startsAt"] = earlier["startsAt"]
+                else:
+                    changes[_identity(earlier)] = earlier | {"endsAt": _timestamp(now)}
+                standing[_series(alert)] = changes[_identity(alert)] = alert
+        if changes and (reason := self._post(list(changes.values()))):
             return {record.id: reason for record in records}
-        self._standing = standing | alerts
+        self._standing = standing
         return {}
 
     def maintain(self) -> None:
@@ -79,24 +86,31 @@ class Alertmanager(Sink):
     def close(self) -> None:
         self._endpoint.close()
 
-    def _unexpired(self) -> dict[str, dict[str, Any]]:
+    def _unexpired(self) -> dict[str, Alert]:
         now = _timestamp(time.time())
         return {key: alert for key, alert in self._standing.items() if alert["endsAt"] > now}
 
-    def _post(self, alerts: list[dict[str, Any]]) -> str | None:
-        return self._endpoint.post(json.dumps(alerts).encode(), {})
+    def _post(self, alerts: list[Alert]) -> str | None:
+        posted = [{name: alert[name] for name in alert if name != "event"} for alert in alerts]
+        return self._endpoint.post(json.dumps(posted).encode(), {})
 
 
-def _alert(event: Event, now: float) -> dict[str, Any]:
+def _alert(event: Event, now: float) -> Alert:
     """Users' text goes only in values; every name is fixed here."""
+    finding, rule = describe(event), event.get("rule") or {}
     labels = {
         "alertname": "Subtle" + event["type"].title().replace("_", ""),
-        "severity": "warning" if _is_bad_news(event) else "info",
-        **{name: event.get(name) for name in _LABELS},
+        "severity": "warning" if finding.bad_news else "info",
+        # New advice must be a new alert, or nobody would be told of it.
+        "action": event.get("action"),
+        "rule_version": rule.get("version"),
+        **{name: event.get(name) for name in _SERIES},
     }
-    rule = event.get("rule") or {}
     annotations = {
-        "summary": _summary(event),
+        "summary": finding.summary,
+        "description": "\n".join(
+            f"{label}: {shorten(text, _LONGEST_LABEL)}" for label, text in finding.details
+        ),
         "rule": rule.get("text"),
         "sql": rule.get("sql"),
         **{name: event.get(name) for name in _ANNOTATIONS},
@@ -106,52 +120,38 @@ def _alert(event: Event, now: float) -> dict[str, Any]:
         "annotations": _texts(annotations, _LONGEST_ANNOTATION),
         "startsAt": _timestamp(now),
         "endsAt": _timestamp(now + (COUNT_SECONDS if "count" in event else FINDING_SECONDS)),
+        **({"event": event} if rule or "action" in event else {}),
     }
 
 
-def _is_bad_news(event: Event) -> bool:
-    if event["type"] == "inconclusive":
-        return False
-    contradicted = event.get("confirmed") is False
-    return event["type"] == "warning" or event.get("direction") == "harm" or contradicted
-
-
-def _summary(event: Event) -> str:
-    if event["type"] == "warning":
-        return f"{event['experiment']}: {event.get('message') or event.get('code')}"
-    verb = "harms" if event.get("direction") == "harm" else "improves"
-    claim = f"{event.get('treatment')} {verb} {event.get('metric')}"
-    rule = (event.get("rule") or {}).get("text", "a subgroup")
-    if event["type"] == "rejected":
-        text = f"{claim} for a subgroup, after {event.get('n')} rows. Best estimate: {rule}"
-    elif event["type"] == "inconclusive":
-        text = (
-            f"{event.get('n')} rows did not show that {claim} for any subgroup. "
-            "That does not prove that there is no effect."
-        )
-    else:
-        verdict = "confirm" if event.get("confirmed") else "contradict"
-        text = f"fresh rows {verdict} that {claim} for: {rule}"
-    return f"{event['experiment']}: {text}"
+def _put_in_doubt(alerts: Iterable[Alert], warning: Event) -> Iterator[Event]:
+    """The findings that stand and that `warning` casts doubt on, now with that doubt."""
+    for finding in (alert["event"] for alert in alerts if "event" in alert):
+        if casts_doubt(warning, finding):
+            yield with_doubts(finding, [warning])
 
 
 def _texts(values: Mapping[str, Any], longest: int) -> dict[str, str]:
     """Alertmanager takes only strings of valid UTF-8, and treats an empty one as absent."""
     texts = {name: str(value) for name, value in values.items() if value not in (None, "")}
     return {
-        name: (text if len(text) <= longest else text[: longest - 1] + "…")
-        .encode(errors="replace")
-        .decode()
+        name: shorten(text, longest).encode(errors="replace").decode()
         for name, text in texts.items()
     }
 
 
-def _identity(alert: Mapping[str, Any]) -> str:
+def _identity(alert: Alert) -> str:
     return json.dumps(alert["labels"], sort_keys=True)
 
 
-def _count(alert: Mapping[str, Any]) -> float:
-    return float(alert["annotations"].get("count", 0))
+def _series(alert: Alert) -> str:
+    return json.dumps([alert["labels"].get(name) for name in _SERIES])
+
+
+def _progress(alert: Alert) -> float:
+    """A count only grows, and so do the rows behind advice."""
+    advice = alert["labels"]["type"] == "recommendation"
+    return float(alert["annotations"].get("rows" if advice else "count", 0))
 
 
 def _timestamp(seconds: float) -> str:

@@ -28,7 +28,9 @@ _posting = threading.local()
 class Endpoint:
     """A URL to post to. Its `name` is safe to show and to store."""
 
-    def __init__(self, url: str, *, token_variable: str, label: str = "", suffix: str = "") -> None:
+    def __init__(
+        self, url: str, *, token_variable: str = "", label: str = "", suffix: str = ""
+    ) -> None:
         try:
             parts = urlsplit(url)
             host, port = (parts.hostname or "").encode("idna").decode(), parts.port
@@ -89,7 +91,8 @@ class Endpoint:
         if status < 400:
             return f"{reason}, a redirect that is not followed; give the final URL"
         if status in (401, 403):
-            return f"{reason}; check the URL and {self._token_variable}"
+            token = self._token_variable and f" and {self._token_variable}"
+            return f"{reason}; check the URL{token}"
         return reason
 
     def close(self) -> None:
