@@ -1,16 +1,16 @@
 """Lines for people, on standard error."""
 
 import logging
-import re
 import sys
 
-_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+from transforms._wording import printable
+
 _OURS = ("pipeline", "transforms", "subtle")
 
 
 def say(text: str) -> None:
     """Print a line above any progress bar. Users' text cannot send the terminal commands."""
-    safe = _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
+    safe = "\n".join(map(printable, text.split("\n")))
     if "tqdm" in sys.modules:
         sys.modules["tqdm"].tqdm.write(safe, file=sys.stderr)
     else:

@@ -26,7 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from pipeline._status.report import write_report
-    from pipeline._status.report.words import headline, plural
+    from pipeline._status.report.words import headline
+    from transforms._wording import plural
 
     report = write_report(arguments.events, arguments.output)
     if report.unreadable:

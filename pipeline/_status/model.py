@@ -7,10 +7,30 @@ from typing import Any
 
 from transforms._data import NO_EXPERIMENT, Event
 from transforms._experiment import Health
+from transforms._wording import Finding, casts_doubt, describe, in_doubt, with_doubts
 
-STATUSES = ("harm", "benefit", "withheld", "undecided", "inconclusive")  # most urgent first
-SERIOUS_CODES = {"sample_ratio_mismatch", "suspect_covariate", "absent_event"}
+# The most urgent first.
+STATUSES = ("harm", "doubted", "benefit", "loss", "withheld", "undecided", "inconclusive")
+FINDINGS = STATUSES[:4]
+_SERIOUS_CODES = {"sample_ratio_mismatch", "suspect_covariate", "absent_event", "mostly_dropped"}
+_SERIOUS_CODES |= {"absent_exposure", "no_event_joined", "no_rows"}
 _SERIOUS_LOSS = 0.1
+
+Key = tuple[Any, ...]
+
+
+def key_of(event: Event) -> Key:
+    """What tells one test of an experiment from another, or one warning from another."""
+    if event["type"] != "warning":
+        names = ("metric", "treatment", "control", "direction", "method")
+        return tuple(event.get(name) or "" for name in names)
+    about = [str(event[name]) for name in ("key", "metric", "covariate") if event.get(name)]
+    updated = "count" in event or event["code"] in ("sample_ratio_mismatch", "mostly_dropped")
+    return event["code"], *(about if about or updated else [event.get("message") or ""])
+
+
+def is_serious(warning: Event) -> bool:
+    return bool(warning.get("doubt")) or warning["code"] in _SERIOUS_CODES
 
 
 @dataclass(eq=False)
@@ -18,46 +38,87 @@ class Test:
     """One treatment, metric and direction."""
 
     latest: Event
+    warnings: dict[Key, Event]  # its experiment's
     decision: Event | None = None
-    check: Event | None = None
+    check: Event | None = None  # of the first rule, on fresh rows
+    advice: Event | None = None
     evidence: dict[int, float] = field(default_factory=dict)  # rows → log statistic
     conflicting: bool = False  # two decisions, so more than one run
 
     def add(self, event: Event) -> None:
         if event.get("log_statistic") is not None:
             self.evidence[event["n"]] = event["log_statistic"]
-        if event["type"] == "progress":
-            self.latest = max(self.latest, event, key=lambda e: (e["n"], bool(e.get("final"))))
+        if event["type"] == "recommendation":
+            self.advice = max(self.advice or event, event, key=_age)
+        if event["type"] in ("progress", "recommendation"):
+            self.latest = max(self.latest, event, key=_age)
             return
         if self.decision and _decided(self.decision) != _decided(event):
             self.conflicting, self.check = True, None
-        self.decision = event
+        if self.decision is None or self.conflicting or event["type"] != "rule_checked":
+            self.decision = event
         if event["type"] == "rule_checked":
-            self.check = max(self.check or event, event, key=lambda e: e["fresh_rows"])
+            self.check = max(self.check or event, event, key=_age)
 
     @property
     def now(self) -> Event:
+        """The event with the sequential test's own figures."""
         return self.decision or self.latest
 
     @property
+    def ships(self) -> bool:
+        return bool(self.advice and self.advice["action"] in ("everyone", "rule"))
+
+    @property
+    def rejected(self) -> bool:
+        return self.ships or self.now["type"] in ("rejected", "rule_checked")
+
+    @property
+    def leading(self) -> Event:
+        """The event to lead with, under the doubts that stand now, which may be newer than it."""
+        event = self.check or self.now
+        if self.advice and (self.advice["action"] != "wait" or self.decision is None):
+            event = self.advice
+        elif self.advice and not self.rejected:
+            event = self.advice | {"type": "inconclusive"}
+        newest = self._newest
+        event = event | {name: newest[name] for name in ("doubts", "withheld") if name in newest}
+        cast = [w for _, w in sorted(self.warnings.items()) if casts_doubt(w, event)]
+        return with_doubts(event, cast)
+
+    @property
+    def finding(self) -> Finding:
+        return describe(self.leading)
+
+    @property
+    def action(self) -> str | None:
+        return self.advice["action"] if self.advice else None
+
+    @property
+    def proven(self) -> bool:
+        return self.status == "benefit" and bool(self.leading.get("proven"))
+
+    @property
     def status(self) -> str:
-        if self.now["type"] in ("rejected", "rule_checked"):
+        found = self.rejected or self.action == "nobody"
+        if in_doubt(self.leading):
+            return "doubted" if found else "withheld"
+        if self.rejected and self.action != "nobody":
             return "harm" if self.now["direction"] == "harm" else "benefit"
-        if self.now.get("withheld"):
-            return "withheld"
-        return "inconclusive" if self.decision else "undecided"
+        return "loss" if found else "inconclusive" if self.decision else "undecided"
 
     @property
     def rows(self) -> int:
-        return self.now["n"] + (self.check["fresh_rows"] if self.check else 0)
+        return _age(self._newest)[0]
 
     @property
     def rule(self) -> Event | None:
-        return self.now.get("rule")
+        """The rule that is advised, or else the one that the rejection gave."""
+        return None if self.action in ("everyone", "nobody") else self.leading.get("rule")
 
     @property
     def for_everyone(self) -> bool:
-        return bool(self.rule and self.rule["tree"].get("include"))
+        return self.action == "everyone" or bool(self.rule and self.rule["tree"].get("include"))
 
     @property
     def alpha(self) -> float:
@@ -67,14 +128,16 @@ class Test:
     def threshold(self) -> float:
         return -math.log(self.alpha)
 
-    def judge(self, group: str) -> str:
-        """Say what the fresh rows' interval shows for `group`: benefit, harm or unclear."""
-        lift = self.check[group] if self.check else {}
-        if lift.get("lower") is None or lift.get("upper") is None:
-            return "unclear"
-        if lift["lower"] <= 0 <= lift["upper"]:
-            return "unclear"
-        return "benefit" if (lift["lower"] > 0) != bool(self.now.get("lower_is_better")) else "harm"
+    @property
+    def _newest(self) -> Event:
+        return max(filter(None, (self.latest, self.decision, self.check, self.advice)), key=_age)
+
+
+def _age(event: Event) -> tuple[int, bool, int, bool]:
+    """Orders a test's events by the rows behind them."""
+    rows = event.get("rows") or event["n"] + event.get("fresh_rows", 0)
+    doubts = len(event.get("doubts") or ())
+    return rows, bool(event.get("final")), doubts, event["type"] == "recommendation"
 
 
 def _decided(event: Event) -> tuple[bool, int]:
@@ -84,8 +147,8 @@ def _decided(event: Event) -> tuple[bool, int]:
 @dataclass
 class ExperimentStatus:
     name: str
-    tests: dict[tuple[Any, ...], Test] = field(default_factory=dict)
-    warnings: dict[tuple[Any, ...], Event] = field(default_factory=dict)
+    tests: dict[Key, Test] = field(default_factory=dict)
+    warnings: dict[Key, Event] = field(default_factory=dict)
     dead_letters: Counter[str] = field(default_factory=Counter)  # by reason
     totals: Health | None = None  # exact counts, which only the state has
 
@@ -93,19 +156,19 @@ class ExperimentStatus:
         if event["type"] == "dead_letter":
             self.dead_letters[event.get("reason") or "other"] += 1
         elif event["type"] == "warning":
-            code = event["code"]
-            known = "count" in event or code == "sample_ratio_mismatch"
-            about = (code, None if known else event.get("covariate") or event.get("message"))
-            earlier = self.warnings.get(about, event)
-            self.warnings[about] = max(earlier, event, key=lambda e: e.get("count") or 0)
+            earlier = self.warnings.get(key := key_of(event), event)
+            self.warnings[key] = max(event, earlier, key=lambda e: e.get("count") or 0)
         else:
-            names = ("metric", "treatment", "control", "direction", "method")
-            key = tuple(event.get(name) or "" for name in names)
-            self.tests.setdefault(key, Test(event)).add(event)
+            self.tests.setdefault(key_of(event), Test(event, self.warnings)).add(event)
 
     def by_urgency(self) -> list[Test]:
-        order = sorted(self.tests, key=lambda key: (STATUSES.index(self.tests[key].status), key))
-        return [self.tests[key] for key in order]
+        def urgency(key: Key) -> Key:
+            test = self.tests[key]
+            # Of two findings, the one that came sooner has the stronger evidence.
+            rows = test.now["n"] if test.rejected else 0
+            return STATUSES.index(test.status), not test.proven, rows, key
+
+        return [self.tests[key] for key in sorted(self.tests, key=urgency)]
 
     @property
     def status(self) -> str:
@@ -122,8 +185,10 @@ class ExperimentStatus:
 
     @property
     def dropped(self) -> Event | None:
-        """The unusable records, by the warnings or by the dead letters, whichever knows more."""
-        warned, letters = self.warnings.get(("bad_records", None)), self.dead_letters
+        """The unusable records, by the state, the warnings or the letters, whichever knows more."""
+        if (totals := self.totals) and (count := totals.count("bad_records")):
+            return {"count": count, "rows": totals.rows, "reasons": totals.reasons}
+        warned, letters = self.warnings.get(("bad_records",)), self.dead_letters
         if letters.total() > ((warned or {}).get("count") or 0):
             return {**(warned or {}), "count": letters.total(), "reasons": letters}
         return warned
@@ -144,11 +209,10 @@ class ExperimentStatus:
     @property
     def health(self) -> str:
         """serious when the verdicts are in doubt, minor for any other warning, or else fine."""
-        codes = {code for code, _ in self.warnings}
-        withheld = any(test.status == "withheld" for test in self.tests.values())
-        if withheld or self.lost_many or codes & SERIOUS_CODES:
+        doubted = any(test.status in ("doubted", "withheld") for test in self.tests.values())
+        if doubted or self.lost_many or any(map(is_serious, self.warnings.values())):
             return "serious"
-        return "minor" if codes or self.dead_letters else "fine"
+        return "minor" if self.warnings or self.dropped else "fine"
 
 
 @dataclass
@@ -159,6 +223,8 @@ class Report:
     events: int = 0
     unreadable: int = 0  # lines that are no event, an unfinished last line aside
     unknown: int = 0  # events of a type or schema that a later release added
+    saved_at: str | None = None  # when the state was last written
+    removed: list[str] = field(default_factory=list)  # in the state, and no longer configured
 
     def add(self, event: Event) -> None:
         self.events += 1

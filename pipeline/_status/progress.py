@@ -5,8 +5,9 @@ from typing import Any
 from tqdm import tqdm
 
 from pipeline._terminal import say
-from transforms._data import Event
+from transforms._data import Event, is_alert
 from transforms._io import Poll
+from transforms._wording import arm_sizes, describe, printable
 
 _BOUNDED = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}<{remaining}]"
 _UNBOUNDED = "{desc} [{elapsed}]"
@@ -36,10 +37,11 @@ class Progress:
             # A file's decisions and counts are in the summary, which is soon to follow.
             counting = event["type"] == "warning" and "count" in event
             if event["type"] == "warning" and not (counting and done is not None):
-                say(f"warning: {_about(event)}{event['message']}")
+                say(f"warning: {_about(event)}{printable(event['message'])}{_sizes(event)}")
             elif event["type"] == "rejected" and done is None:
-                rule = event["rule"]["text"]
-                say(f"rejected at n = {event['n']:,}: {describe_test(event)}: {rule}")
+                say(f"rejected at n = {event['n']:,}: {describe(event).summary}")
+            elif event["type"] == "recommendation" and is_alert(event) and done is None:
+                say(f"advice: {describe(event).summary}")
         if self._bar is None:
             self._bar = tqdm(
                 total=1.0,
@@ -56,13 +58,14 @@ class Progress:
             self._bar.close()
 
 
-def describe_test(event: Event) -> str:
-    return f"{event['experiment']}, {event['metric']}, {event['treatment']}, {event['direction']}"
-
-
 def describe_letter(letter: Event) -> str:
-    return f"{letter['source']}:{letter['position']}: {letter['detail']}"
+    return printable(f"{letter['source']}:{letter['position']}: {letter['detail']}")
 
 
 def _about(event: Event) -> str:
-    return "" if event["experiment"] in ("*", "experiment") else f"{event['experiment']}: "
+    name = printable(event["experiment"])
+    return "" if name in ("*", "experiment") else f"{name}: "
+
+
+def _sizes(warning: Event) -> str:
+    return f" Arms: {sizes}." if (sizes := arm_sizes(warning)) else ""

@@ -8,10 +8,12 @@ from pathlib import Path
 
 import jinja2
 
-from pipeline._status.model import Report
-from pipeline._status.report import charts, words
+from pipeline._status import beside
+from pipeline._status.model import FINDINGS, Report
+from pipeline._status.report import charts, exports, health, words
 from pipeline._status.report.read import find_files, read_report
 from subtle._errors import InputError, RunError
+from transforms._wording import count, percent, plural, printable, scale
 
 # Past this many tests, only the first findings are unfolded.
 _MOST_UNFOLDED = 12
@@ -40,17 +42,24 @@ def _template() -> jinja2.Template:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"count": words.count, "percent": words.percent}
-    environment.globals |= {"words": words, "charts": charts}
+    environment.filters |= {
+        "count": count,
+        "percent": percent,
+        "plural": plural,
+        "plain": printable,
+    }
+    environment.globals |= {"words": words, "charts": charts, "health": health, "beside": beside}
+    environment.globals |= {"exports": exports.of, "scale": scale, "FINDINGS": FINDINGS}
     return environment.get_template("page.jinja")
 
 
-def render(report: Report) -> str:
+def render(report: Report, *, job: Sequence[health.Note] | None = None) -> str:
+    """The page. A running `job` tells of its sources and outputs, and its page reloads itself."""
     experiments = report.by_urgency()
     tests = [test for experiment in experiments for test in experiment.by_urgency()]
-    findings = [test for test in tests if test.status in ("harm", "benefit")]
+    findings = [test for test in tests if test.status in FINDINGS]
     unfolded = tests if len(tests) <= 4 else findings[:_MOST_UNFOLDED]
-    return _template().render(report=report, experiments=experiments, unfolded=unfolded)
+    return _template().render(report=report, experiments=experiments, unfolded=unfolded, job=job)
 
 
 def _check_output(output: Path, inputs: Sequence[Path]) -> None:

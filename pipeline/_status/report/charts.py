@@ -7,6 +7,8 @@ import math
 from typing import NamedTuple
 
 from pipeline._status.model import Test
+from transforms._data import Event
+from transforms._wording import is_known
 
 _MOST_POINTS = 200
 
@@ -19,11 +21,15 @@ class Evidence(NamedTuple):
     ticks: list[tuple[float, str]]
 
 
+class Row(NamedTuple):
+    label: str
+    estimate: Event  # lift, lower and upper
+    tone: str  # benefit, harm or unclear
+
+
 class Interval(NamedTuple):
-    group: str
-    lift: float | None
-    lower: float | None
-    upper: float | None
+    row: Row
+    places: tuple[float, ...] | None  # of the lift and its two limits, once they are known
 
 
 class Effects(NamedTuple):
@@ -49,20 +55,20 @@ def evidence(test: Test) -> Evidence:
     return Evidence(text, points[-1], height(test.threshold), height(0), ticks)
 
 
-def effects(test: Test) -> Effects:
-    """The fresh rows' intervals on one scale, which always shows zero."""
-    check = test.check or {}
-    groups = ["inside"] if test.for_everyone else ["inside", "outside", "overall"]
-    values = {g: [check[g].get(part) for part in ("lift", "lower", "upper")] for g in groups}
-    known = [0, *(value for parts in values.values() for value in parts if value is not None)]
+def effects(rows: list[Row]) -> Effects:
+    """Intervals on one scale, which always shows zero."""
+    parts = ("lift", "lower", "upper")
+    known = [0, *(row.estimate[part] for row in rows if is_known(row.estimate) for part in parts)]
     low, span = min(known), max(known) - min(known)
 
     def place(value: float) -> float:
         return round(3 + 94 * (value - low) / span, 1) if span else 50
 
     intervals = [
-        Interval(group, *(None if value is None else place(value) for value in parts))
-        for group, parts in values.items()
+        Interval(
+            row, tuple(place(row.estimate[p]) for p in parts) if is_known(row.estimate) else None
+        )
+        for row in rows
     ]
     return Effects(place(0), intervals)
 

@@ -25,11 +25,15 @@ _REQUIRED: dict[str, dict[str, type]] = {
     "rejected": _TEST,
     "inconclusive": _TEST,
     "rule_checked": _TEST | {"fresh_rows": int, "inside": dict, "outside": dict, "overall": dict},
+    "recommendation": _TEST | {"action": str},
     "warning": {"code": str},
     "dead_letter": {},
 }
-_TEXTS = ("treatment", "control", "method", "message", "covariate", "reason")
-_NUMBERS = ("log_statistic", "p_value", "alpha", "estimate", "cap", "count", "rows")
+_TEXTS = ("treatment", "control", "method", "message", "covariate", "reason", "arm", "time")
+_NUMBERS = ("log_statistic", "p_value", "alpha", "estimate", "cap", "count", "minimum_effect")
+_ACTIONS = ("wait", "nobody", "everyone", "rule")
+_ESTIMATES = ("inside", "outside", "overall", "over_control", "over_everyone")
+_MEASURES = ("n", "lift", "lower", "upper", "share", "control_mean", "treatment_mean")
 _TABLES = ("arms", "reasons", "observed", "expected")
 
 
@@ -111,14 +115,11 @@ def _is_sound(event: Event) -> bool:
     if not _has(event, {"experiment": str, **_REQUIRED[event["type"]]}):
         return False
     tables = [event.get(name) or {} for name in _TABLES]
-    fresh = [event.get(name) or {} for name in ("inside", "outside", "overall", "value")]
-    if not all(isinstance(table, dict) for table in tables + fresh):
+    if not all(isinstance(table, dict) for table in tables):
         return False
-    counts = [event.get("n", 0), event.get("fresh_rows", 0)]
+    counts = [event.get("n", 0), event.get("fresh_rows", 0), event.get("rows") or 0]
     counts += [count for table in tables for count in table.values()]
     numbers = [event.get(name) for name in _NUMBERS]
-    measures = ("n", "lift", "lower", "upper", "rule", "all_control", "all_treatment")
-    numbers += [table.get(name) for table in fresh for name in measures]
     bounds, rule = event.get("bounds") or [0, 0], event.get("rule")
     return (
         all(isinstance(event.get(name), str | None) for name in _TEXTS)
@@ -127,8 +128,25 @@ def _is_sound(event: Event) -> bool:
         and (event.get("alpha") is None or 1e-300 < event["alpha"] < 1)
         and isinstance(bounds, list)
         and [_is_number(bound) for bound in bounds] == [True, True]
-        and (rule is None or _is_rule(rule))
+        and (_is_rule(rule) or (rule is None and event.get("action") != "rule"))
+        and event.get("action", "wait") in _ACTIONS
+        and all(_is_estimate(event.get(name)) for name in _ESTIMATES)
+        and _is_list(event.get("segments"), {"text": str})
+        and all(map(_is_estimate, event.get("segments") or ()))
+        and _is_list(event.get("doubts"), {"code": str, "message": str})
     )
+
+
+def _is_estimate(value: Any) -> bool:
+    return value is None or (
+        isinstance(value, dict)
+        and all(value.get(name) is None or _is_number(value[name]) for name in _MEASURES)
+        and _is_estimate(value.get("relative"))
+    )
+
+
+def _is_list(value: Any, fields: dict[str, type]) -> bool:
+    return value is None or (isinstance(value, list) and all(_has(item, fields) for item in value))
 
 
 def _is_rule(rule: Any) -> bool:

@@ -1,149 +1,114 @@
-"""What the page says, for a reader who knows the product and not the statistics.
+"""What the page says around the findings' own words: plain text, which the template escapes."""
 
-Everything here is plain text, which the template escapes.
-"""
-
-import math
-from typing import NamedTuple
-
-from pipeline._status.model import SERIOUS_CODES, ExperimentStatus, Report, Test
-from transforms._data import NO_EXPERIMENT, Event
+from pipeline._status import beside
+from pipeline._status.model import FINDINGS, ExperimentStatus, Report, Test
+from pipeline._status.report.charts import Row
+from transforms._data import Event
+from transforms._wording import count, in_doubt, is_known, judge, percent, printable
 
 BADGES = {
     "benefit": "Benefit found",
     "harm": "Harm found",
+    "doubted": "In doubt",
+    "loss": "Do not ship",
     "withheld": "On hold",
     "undecided": "No verdict yet",
     "inconclusive": "Ended, no verdict",
 }
-HEALTH = {"fine": "No data warnings", "minor": "Minor data issues", "serious": "Check the data"}
-
 _COUNTED = {
-    "late_events": ("Late events", "came too late and were left out"),
-    "unit_in_two_arms": ("In two arms", "were seen in more than one arm and kept in the first"),
-    "open_windows": ("Still being measured", "were left out because their window had not closed"),
-    "future_timestamps": ("Future times", "carried a time far in the future"),
+    "harm": ("shows harm", "show harm"),
+    "doubted": ("has a finding in doubt", "have findings in doubt"),
+    "benefit": ("shows a benefit", "show a benefit"),
+    "loss": ("has a change not worth shipping", "have changes not worth shipping"),
 }
 
 
-class Note(NamedTuple):
-    level: str  # fine, minor or serious
-    title: str
-    text: str
-
-
-def count(value: float) -> str:
-    return f"{round(value):,}"
-
-
-def plural(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
-def percent(share: float) -> str:
-    if 0 < share < 0.001:
-        return "under 0.1%"
-    return f"{share:.0%}" if 0.095 <= share <= 0.995 or share in (0, 1) else f"{share:.1%}"
+def top(report: Report) -> tuple[ExperimentStatus, Test] | None:
+    """The advice to open the page with, if one experiment alone has findings, and no others."""
+    found = [status for status in report.experiments.values() if status.status in FINDINGS]
+    if len(found) != 1:
+        return None
+    first = found[0].by_urgency()[0]
+    if not first.advice or beside.harms_beside(found[0], first):
+        return None
+    leaders = {lead.test.now["metric"]: lead.test for lead in beside.leads(found[0])}
+    leader = leaders.get(first.now["metric"], first)
+    clear = leader.status == first.status and not beside.harms_beside(found[0], leader)
+    return found[0], leader if clear else first
 
 
 def headline(report: Report) -> str:
     total = len(report.experiments)
     if not total:
         return "No results yet"
+    if opening := top(report):
+        return opening[1].finding.headline
     found = {
         status: sum(
             any(test.status == status for test in experiment.tests.values())
             for experiment in report.experiments.values()
         )
-        for status in ("harm", "benefit")
+        for status in FINDINGS
     }
     if not any(found.values()):
+        if any(test.status == "withheld" for test in report.tests):
+            return "No verdict so far: check the data"
         return "No verdict so far" if total == 1 else f"No verdict so far in {total:,} experiments"
     if total == 1:
-        return " and ".join(s for s in found if found[s]).capitalize() + " found"
-    parts = [
-        f"{number:,} {'shows' if number == 1 else 'show'} {what}"
-        for number, what in ((found["harm"], "harm"), (found["benefit"], "a benefit"))
-        if number
-    ]
-    return f"Of {total:,} experiments, {' and '.join(parts)}"
+        if found["doubted"] and not found["harm"]:
+            return "A finding is in doubt: check the data"
+        first = next(status for status in FINDINGS if found[status])
+        both = found["benefit"] and (found["harm"] or found["loss"])
+        return "Harm and benefit found" if both else BADGES[first]
+    *parts, last = (f"{n:,} {_COUNTED[status][n > 1]}" for status, n in found.items() if n)
+    return f"Of {total:,} experiments, {', '.join(parts)}{' and ' if parts else ''}{last}"
 
 
-def treatment(test: Test) -> str:
-    return test.now.get("treatment") or "the treatment"
+def tone(test: Test) -> str:
+    """The style of a finding's certainty."""
+    certainty = test.finding.certainty
+    if certainty.startswith(("Proven", "Confirmed")):
+        return test.status
+    return "withheld" if in_doubt(test.leading) or "Contradicted" in certainty else "undecided"
 
 
-def control(test: Test) -> str:
-    return test.now.get("control") or "the control"
+def brief(test: Test) -> str:
+    """The one figure that goes with a headline."""
+    shown = ("Doubt", "Gain", "Who", "Overall")
+    facts = (f"{label}: {text}" for label, text in test.finding.facts if label.startswith(shown))
+    return next(facts, "")
 
 
-def title(test: Test) -> str:
-    """The finding, or the question while there is none."""
-    harm, metric = test.now["direction"] == "harm", test.now["metric"]
-    arm = f"“{treatment(test)}”" if test.now.get("treatment") else "the treatment"
-    if test.status not in ("benefit", "harm"):
-        return f"Does {arm} {'hurt' if harm else 'improve'} {metric} for any group?"
-    whom = "" if test.for_everyone else " for a group"
-    return f"{arm} {'hurts' if harm else 'improves'} {metric}{whom}"
+def gains(test: Test) -> list[Row]:
+    """What the advice earns, where more is always better."""
+    event, names = test.leading, {"over_control": "Over shipping to nobody"}
+    if test.action == "rule":
+        names["over_everyone"] = "Over shipping to everyone"
+    higher = event | {"lower_is_better": False}
+    return [_row(higher, label, event.get(name)) for name, label in names.items()]
 
 
-def verdict(test: Test) -> str:
-    rows = count(test.now["n"])
-    if test.status in ("benefit", "harm"):
-        does = "better" if test.status == "benefit" else "worse"
-        text = (
-            f"After {rows} rows there was enough evidence that some people do {does} with "
-            f"“{treatment(test)}” than with “{control(test)}”."
-        )
-        return text + (" No narrower group stood out." if test.for_everyone else "")
-    if test.status == "withheld":
-        return (
-            "No verdict can be given, because the arms are not the sizes that the test was told "
-            "to expect. Ask an engineer to check the assignment and the logging."
-        )
-    caution = "This does not mean that there is no effect"
-    if test.status == "inconclusive":
-        return (
-            f"The test reached its limit of {rows} rows without enough evidence. {caution}: a "
-            "small effect, or one in a small group, could have been missed."
-        )
-    start = "The data ended after" if test.now.get("final") else "So far there are"
-    return f"{start} {rows} rows, without enough evidence. {caution}: more data may settle it."
+def lifts(test: Test) -> list[Row]:
+    """Treatment minus control on fresh rows, in the rejection's group and outside it."""
+    names = {"inside": "In the group", "outside": "Everyone else", "overall": "All together"}
+    names = {"inside": "Everyone"} if test.for_everyone else names
+    return [_row(test.leading, label, test.leading.get(name)) for name, label in names.items()]
 
 
-def confirmation(test: Test) -> tuple[str, str]:
-    """A style, and what rows after the verdict say about the group."""
-    shown = test.judge("inside")
-    if shown == "unclear":
-        return "undecided", "Not yet confirmed on fresh data"
-    if shown == test.status:
-        return shown, "Confirmed on fresh data"
-    return "withheld", "Contradicted by fresh data: do not act on this rule"
+def readout(test: Test) -> list[Row]:
+    """Treatment minus control on all rows: overall, and in the segments that differ most."""
+    event = test.leading
+    if event["type"] == "rule_checked" or not event.get("overall"):
+        return []
+    rows = [_row(event, "Everyone", event["overall"])]
+    for segment in filter(is_known, event.get("segments") or ()):
+        share = "" if segment.get("share") is None else f" ({percent(segment['share'])})"
+        rows.append(_row(event, printable(segment["text"]) + share, segment))
+    return rows
 
 
-def amount(test: Test, value: float | None, *, change: bool = False) -> str:
-    """A mean outcome, or a `change` in it. All of one test's have the same decimals."""
-    if value is None or test.check is None:
-        return "unknown"
-    sizes = [abs(test.check[group].get("lift") or 0) for group in ("inside", "outside")]
-    scale, unit = (100, "" if change else "%") if test.check.get("binary") else (1, "")
-    size = (max(sizes) or abs(value) or 1) * scale
-    decimals = max(0, (1 if scale == 100 else 2) - math.floor(math.log10(size)))
-    decimals = max(decimals, 1) if scale == 100 else decimals
-    form = f",.{decimals}f" if decimals <= 8 and abs(value) < 1e15 else ".3g"
-    return f"{value * scale:{'+' if change else ''}{form}}{unit}".replace("-", "−")
-
-
-def policies(test: Test) -> list[tuple[str, float]]:
-    """The mean outcome under each way of shipping."""
-    values = (test.check or {}).get("value") or {}
-    where = "Only the group gets" if test.status == "benefit" else "All but the group get"
-    choices = [
-        (f"Everyone gets “{control(test)}”", values.get("all_control")),
-        (f"Everyone gets “{treatment(test)}”", values.get("all_treatment")),
-        (f"{where} “{treatment(test)}”", None if test.for_everyone else values.get("rule")),
-    ]
-    return [(name, value) for name, value in choices if value is not None]
+def _row(event: Event, label: str, estimate: Event | None) -> Row:
+    return Row(label, estimate or {}, "unclear" if in_doubt(event) else judge(event, estimate))
 
 
 def lacking(node: Event) -> list[str]:
@@ -159,6 +124,8 @@ def figures(test: Test) -> list[str]:
     parts = [f"method {now['method']}"] if now.get("method") else []
     if now.get("p_value") is not None:
         parts.append(f"always-valid p-value {now['p_value']:.2g}")
+    if test.rejected:
+        parts.append(f"rejected at {count(now['n'])} rows")
     parts.append(f"false-alarm limit {test.alpha * 100:.2g}%")
     if now.get("lower_is_better"):
         parts.append("lower is better")
@@ -167,67 +134,3 @@ def figures(test: Test) -> list[str]:
     if now.get("bounds"):
         parts.append("outcomes limited to between {:g} and {:g}".format(*now["bounds"]))
     return parts
-
-
-def health(experiment: ExperimentStatus) -> list[Note]:
-    """Dropped rows, the sample ratio and late events always; anything else when it happened."""
-    warnings = experiment.warnings
-    notes = [_dropped(experiment), _sample_ratio(warnings.get(("sample_ratio_mismatch", None)))]
-    if ("late_events", None) not in warnings:
-        notes.append(Note("fine", "Late events", "None reported."))
-    return notes + _other_warnings(experiment)
-
-
-def strays(report: Report) -> list[Note]:
-    """The health of records that belong to no experiment."""
-    notes = [_dropped(report.strays)] if report.strays.dropped else []
-    return notes + _other_warnings(report.strays)
-
-
-def _dropped(experiment: ExperimentStatus) -> Note:
-    if not (records := experiment.dropped):
-        return Note("fine", "Dropped rows", "None reported.")
-    share = experiment.dropped_share
-    text = f"At least {count(records.get('count') or 1)}"
-    text += f" ({percent(share)}) could not be used" if share else " could not be used"
-    reasons = sorted((records.get("reasons") or {}).items(), key=lambda item: -item[1])
-    listed = ", ".join(f"{reason.replace('_', ' ')} ({count(n)})" for reason, n in reasons)
-    text += f": {listed}." if listed else "."
-    if experiment.lost_many:
-        return Note("serious", "Dropped rows", f"{text} The results describe only the rest.")
-    if experiment.name == NO_EXPERIMENT:
-        text += " They could belong to any experiment here."
-    return Note("minor", "Dropped rows", text)
-
-
-def _other_warnings(experiment: ExperimentStatus) -> list[Note]:
-    notes = []
-    for (code, _), warning in sorted(experiment.warnings.items(), key=str):
-        if code in _COUNTED and warning.get("count"):
-            name, fate = _COUNTED[code]
-            notes.append(Note("minor", name, f"At least {count(warning['count'])} {fate}."))
-        elif code == "suspect_covariate":
-            text = (
-                f"{warning.get('covariate') or 'A column'} differs between the arms. If it was "
-                "measured after the treatment began, the verdicts are not valid."
-            )
-            notes.append(Note("serious", "Suspect column", text))
-        elif code not in ("bad_records", "sample_ratio_mismatch"):
-            name = code.replace("_", " ").capitalize()
-            level = "serious" if code in SERIOUS_CODES else "minor"
-            notes.append(Note(level, name, warning.get("message") or ""))
-    return notes
-
-
-def _sample_ratio(warning: Event | None) -> Note:
-    if warning is None:
-        return Note("fine", "Sample ratio", "No mismatch reported.")
-    expected = warning.get("expected") or {}
-    arms = [
-        f"{arm} had {count(rows)}"
-        + (f" where {count(expected[arm])} were expected" if arm in expected else "")
-        for arm, rows in (warning.get("observed") or {}).items()
-    ]
-    text = "The arms are not the sizes they should be" + (f": {'; '.join(arms)}." if arms else ".")
-    advice = "Events may be lost or the split may have changed, which can mislead any comparison."
-    return Note("serious", "Sample ratio", f"{text} {advice}")

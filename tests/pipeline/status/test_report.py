@@ -44,16 +44,16 @@ def test_a_finding_has_its_rule_tree_sql_and_effects(page):
     text = words(page([event(), event("rule_checked", binary=True)]))
     for expected in [
         "Benefit found",
-        "“B” improves converted for a group",
+        f"“B” improves converted where {RULE['text']}",
         "yes age > 34? yes In the group 24% no or missing Not in the group 16%",
         "A missing country leads out",
         RULE["sql"],
         "Confirmed on fresh data",
         "In the group +11.0 +5.0 to +17.0",
         "Everyone else −2.0 −5.0 to +1.0",
-        "Only the group gets “B” 22.6%",
     ]:
         assert expected in text
+    assert "22.6" not in text  # a policy's value, which has no interval
 
 
 @pytest.mark.parametrize(
@@ -125,15 +125,16 @@ def test_an_empty_file_gives_a_page_that_says_so(page):
 def test_data_health(page):
     text = words(page(every_outcome("odd")))
     for expected in [
-        "Check the data before acting. Dropped rows: At least 300 (13%)",
-        "A had 1,200 where 1,000 were expected",
+        "Check the data before acting: dropped rows, suspect covariate.",
+        "Dropped rows At least 300 (13%)",
+        "“A” had 1,200 where 1,000 were expected",
         "At least 12 came too late",
-        "odd differs between the arms",
+        "Suspect covariate odd: ",
         "Records with no experiment Dropped rows At least 2 could not be used: not json (2)",
     ]:
         assert expected in text
     absent = event("warning", code="absent_event", message="No purchase event came.")
-    assert "before acting. Absent event: No purchase" in words(page([absent]))
+    assert "before acting: absent event" in words(page([absent]))
     assert "A large share" not in text
     assert "A large share" in page([event(), event("warning", experiment="*", count=5000)])
 
