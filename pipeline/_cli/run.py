@@ -32,8 +32,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="SINK",
         help="where events go, repeatable: a .jsonl path, -, kafka://host:port/topic, "
-        "pubsub://project/topic, an http(s):// webhook or alertmanager+http(s)://host:port "
-        "(default: standard output, unless that is a terminal)",
+        "pubsub://project/topic, an http(s):// webhook, slack+https://..., "
+        "alertmanager+http(s)://host:port or named://NAME (default: standard output, "
+        "unless that is a terminal)",
     )
     add(
         "--dead-letter",

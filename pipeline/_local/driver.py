@@ -119,6 +119,9 @@ class Driver:
         positions = self._positions | {name: poll.position for name, poll in self._polls.items()}
         if not (this.ran or this.events or positions != self._positions):
             return
+        from pipeline._status.stored import note_round
+
+        note_round(self._store, self.settings, this.events)
         self._store.remember("positions", positions)
         self._store.remember("sequence", self._sequence)
         with self._store.transaction() as connection:

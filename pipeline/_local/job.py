@@ -10,6 +10,7 @@ from pathlib import Path
 from pipeline._local.driver import Driver, Observer
 from pipeline._local.inputs import find_inputs, is_pipe
 from pipeline._local.outbox import Outbox
+from pipeline._local.reader import StateReader
 from pipeline._local.reload import reloaded
 from pipeline._local.signals import Signals
 from pipeline._local.store import LocalStore
@@ -55,7 +56,7 @@ class Job:
                 undelivered.update(outbox.close(wait))
 
             progress = stack.enter_context(contextlib.closing(Progress()))
-            observers = [progress.observe, *self._serve(settings, store, outbox, stack)]
+            observers = [progress.observe, *self._serve(folder, outbox, stack)]
             start = functools.partial(self._start, store, outbox, observers, signals)
             driver = start(settings)
             stack.callback(lambda: driver.close())  # whichever is the last
@@ -111,21 +112,18 @@ class Job:
             raise InputError("A pipe cannot be read again. Restart the job to change its settings.")
         return self.load()
 
-    def _serve(
-        self, settings: Settings, store: LocalStore, outbox: Outbox, stack: contextlib.ExitStack
-    ) -> list[Observer]:
+    def _serve(self, folder: Path, outbox: Outbox, stack: contextlib.ExitStack) -> list[Observer]:
         if self.metrics_address is None:
             return []
-        from pipeline._status.prometheus import Exporter
+        from pipeline._status.server import StatusServer
 
-        server = Exporter(int(self.metrics_address), outbox.waiting)
+        server = StatusServer(self.metrics_address, lambda: StateReader(folder), outbox.waiting)
         stack.callback(server.close)
-        server.resume([experiment.name for experiment in settings.experiments], store)
-        say(f"note: Metrics are at http://127.0.0.1:{server.port}/metrics.")
+        say(f"note: The live report is at {server.url}/ and metrics are at {server.url}/metrics.")
 
-        def observe(polls: dict[str, Poll], events: list, _: object, totals: dict) -> None:
+        def observe(polls: dict[str, Poll], _: object, __: object, totals: dict[str, int]) -> None:
             lag = {name: poll.lag for name, poll in polls.items() if poll.lag is not None}
-            server.observe(totals, lag, {name: poll.up for name, poll in polls.items()}, events)
+            server.observe(totals, lag, {name: poll.up for name, poll in polls.items()})
 
         return [observe]
 

@@ -16,6 +16,8 @@ def reloaded(old: Driver, start: Callable[[], Driver], store: LocalStore) -> Dri
     The new one opens its own sources at the saved positions, since the old ones have parsed
     ahead with the old fields. Only once nothing more can fail is the old one closed.
     """
+    from transforms._stateful import drop_handlers
+
     try:
         new = start()
     except Exception as error:
@@ -23,6 +25,7 @@ def reloaded(old: Driver, start: Callable[[], Driver], store: LocalStore) -> Dri
         _report_failure(old, error, store)
         return old
     old.close()
+    drop_handlers()
     new.counters.update(old.counters, reloads=1)
     say(f"Reloaded the configuration{_changes(old.settings, new.settings)}.")
     return new

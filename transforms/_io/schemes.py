@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from subtle._errors import InputError, suggest
+from transforms._io.secrets import is_named, named_url
 from transforms._io.sink import Sink
 from transforms._io.source import Source
 
@@ -26,6 +27,7 @@ _REMOTE_FILE = Scheme("file")
 _STANDARD = Scheme("standard", sink="stdout:StandardOutput")
 _WEBHOOK = Scheme("webhook", sink="http.webhook:Webhook")
 _ALERTMANAGER = Scheme("alertmanager", sink="http.alertmanager:Alertmanager")
+_SLACK = Scheme("slack", sink="http.slack:Slack")
 _UNKNOWN = Scheme("unknown")
 _SCHEMES = {
     "kafka": Scheme(
@@ -40,11 +42,13 @@ _SCHEMES = {
     ),
     **dict.fromkeys(("http", "https"), _WEBHOOK),
     **dict.fromkeys(("alertmanager+http", "alertmanager+https"), _ALERTMANAGER),
+    **dict.fromkeys(("slack+http", "slack+https"), _SLACK),
     **dict.fromkeys(("gs", "s3", "hdfs", "azfs"), _REMOTE_FILE),
 }
+_SLACK_HOOK = re.compile(r"https://hooks\.slack(-gov)?\.com/services/", re.IGNORECASE)
 _FORMS = (
     "An output is a .jsonl path, -, kafka://host:port/topic, pubsub://project/topic, "
-    "an http(s):// webhook or alertmanager+http(s)://host:port."
+    "an http(s):// webhook, slack+https://…, alertmanager+http(s)://host:port or named://NAME."
 )
 
 
@@ -52,6 +56,8 @@ def scheme_of(url: str) -> Scheme:
     """Return the kind of an input, an output, or a source's name for one of its partitions."""
     if (prefix := _prefix(url)) is None:
         return _STANDARD if url == "-" else _FILE
+    if _SLACK_HOOK.match(url):  # it would refuse a plain event
+        return _SLACK
     return _SCHEMES.get(prefix, _UNKNOWN)
 
 
@@ -72,6 +78,8 @@ def open_source(url: str, **options: Any) -> Source:
 
 def open_sink(url: str) -> Sink:
     """Return the sink that `url` names, without touching it yet."""
+    if is_named(url):
+        return open_sink(named_url(url))
     scheme, prefix = scheme_of(url), _prefix(url) or ""
     if scheme is _REMOTE_FILE:
         raise InputError(

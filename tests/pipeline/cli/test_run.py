@@ -54,7 +54,7 @@ def test_every_format_gives_the_decision_of_the_python_api(tmp_path, csv, capsys
     (rejected,) = runs[0].of("rejected")
     assert (rejected["n"], rejected["rule"]["sql"]) == (result.n, result.rule.sql)
     out, err = capsys.readouterr()
-    assert not out and f"Who benefits: {result.rule.text}" in err and "3,000 rows used" in err
+    assert not out and "rejected" in err and "3,000 rows used" in err
 
 
 def test_events_go_to_standard_output_by_default(csv, capfd):

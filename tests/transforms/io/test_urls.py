@@ -61,3 +61,12 @@ def test_any_dead_letter_becomes_one_line_of_strict_json(odd):
     line = Record.of({"id": "a", "record": [odd, math.nan]}).line
     assert b"\n" not in line
     assert json.loads(line)["record"] == [odd, None]
+
+
+def test_slack_is_known_by_its_scheme_or_host_and_may_be_named(monkeypatch):
+    hook = "https://hooks.slack.com/services/T0/B0/hunter2"
+    monkeypatch.setenv("SUBTLE_OUTPUT_CHAT", hook)
+    sinks = [open_sink(url) for url in (hook, f"slack+{hook}", "named://chat")]
+    assert [sink.kind for sink in sinks] == ["slack"] * 3
+    assert not any("hunter2" in sink.name for sink in sinks)
+    assert open_sink("https://hooks.slack.com.example/services/T0").kind == "webhook"
