@@ -29,10 +29,6 @@ def key_of(event: Event) -> Key:
     return event["code"], *(about if about or updated else [event.get("message") or ""])
 
 
-def is_serious(warning: Event) -> bool:
-    return bool(warning.get("doubt")) or warning["code"] in _SERIOUS_CODES
-
-
 @dataclass(eq=False)
 class Test:
     """One treatment, metric and direction."""
@@ -83,8 +79,9 @@ class Test:
             event = self.advice | {"type": "inconclusive"}
         newest = self._newest
         event = event | {name: newest[name] for name in ("doubts", "withheld") if name in newest}
-        cast = [w for _, w in sorted(self.warnings.items()) if casts_doubt(w, event)]
-        return with_doubts(event, cast)
+        # A doubt about one treatment's outcomes may pass, and the test's own events tell of that.
+        lasting = (w for _, w in sorted(self.warnings.items()) if "treatment" not in w)
+        return with_doubts(event, (w for w in lasting if casts_doubt(w, event)))
 
     @property
     def finding(self) -> Finding:
@@ -206,11 +203,17 @@ class ExperimentStatus:
     def lost_many(self) -> bool:
         return (self.dropped_share or 0) >= _SERIOUS_LOSS
 
+    def is_serious(self, warning: Event) -> bool:
+        if warning.get("doubt") and "treatment" in warning:
+            doubts = (d for test in self.tests.values() for d in test.leading.get("doubts") or ())
+            return any(doubt["code"] == warning["code"] for doubt in doubts)
+        return bool(warning.get("doubt")) or warning["code"] in _SERIOUS_CODES
+
     @property
     def health(self) -> str:
         """serious when the verdicts are in doubt, minor for any other warning, or else fine."""
         doubted = any(test.status in ("doubted", "withheld") for test in self.tests.values())
-        if doubted or self.lost_many or any(map(is_serious, self.warnings.values())):
+        if doubted or self.lost_many or any(map(self.is_serious, self.warnings.values())):
             return "serious"
         return "minor" if self.warnings or self.dropped else "fine"
 

@@ -6,6 +6,7 @@ from transforms._data.output import Event
 
 # The first release's events carry no doubts, and its warnings do not say whether they are one.
 _DOUBTS_OF_FIRST_RELEASE = ("sample_ratio_mismatch", "suspect_covariate")
+_SCOPE = ("metric", "treatment")
 
 
 def in_doubt(event: Event) -> bool:
@@ -16,7 +17,7 @@ def casts_doubt(warning: Event, finding: Event) -> bool:
     if warning["type"] != "warning" or warning["experiment"] != finding["experiment"]:
         return False
     if warning.get("doubt"):
-        return warning.get("metric") in (None, finding["metric"])
+        return all(warning.get(name) in (None, finding.get(name)) for name in _SCOPE)
     return "doubts" not in finding and warning["code"] in _DOUBTS_OF_FIRST_RELEASE
 
 

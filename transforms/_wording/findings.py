@@ -39,6 +39,9 @@ def describe(event: Event) -> Finding:
         return _warning(event)
     tell = {"recommendation": _advice, "rejected": _rejection, "rule_checked": _check}
     finding = tell.get(event["type"], _undecided)(event)
+    if event["type"] == "recommendation" and event.get("alert") and not event.get("proven"):
+        finding.facts.insert(0, ("Changed", "The advice that was proven no longer stands."))
+    finding.facts.extend(_losses(event))
     return _doubted(event, finding) if in_doubt(event) else finding
 
 
@@ -207,6 +210,20 @@ def _undecided(event: Event) -> Finding:
     return _finding(
         event, f"No group has been shown to {verb} {arm(event)}", certainty, facts, step
     )
+
+
+def _losses(event: Event) -> Iterator[Fact]:
+    if missing := event.get("missing"):
+        yield (
+            "Missing outcomes",
+            ", ".join(f"{count(n)} in “{printable(a)}”" for a, n in missing.items()),
+        )
+    if capped := event.get("capped"):
+        each = (
+            f"{count(own['rows'])} rows in “{printable(name)}”, by {own['amount']:,.6g} in all"
+            for name, own in capped.items()
+        )
+        yield "Capped", "; ".join(each)
 
 
 def _doubted(event: Event, finding: Finding) -> Finding:

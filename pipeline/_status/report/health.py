@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from pipeline._status.counts import say_fates, tallies
-from pipeline._status.model import ExperimentStatus, is_serious
+from pipeline._status.model import ExperimentStatus
 from transforms._data import NO_EXPERIMENT, Event
 from transforms._wording import arm_sizes, count, percent, plural, printable
 
@@ -75,7 +75,8 @@ def _warnings(experiment: ExperimentStatus) -> Iterator[Note]:
     for _, warning in sorted(experiment.warnings.items()):
         if warning["code"] != "bad_records":
             title, text = _say(warning)
-            yield Note("serious" if is_serious(warning) else "minor", title, printable(text))
+            level = "serious" if experiment.is_serious(warning) else "minor"
+            yield Note(level, title, printable(text))
 
 
 def _say(warning: Event) -> tuple[str, str]:

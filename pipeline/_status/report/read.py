@@ -34,7 +34,7 @@ _NUMBERS = ("log_statistic", "p_value", "alpha", "estimate", "cap", "count", "mi
 _ACTIONS = ("wait", "nobody", "everyone", "rule")
 _ESTIMATES = ("inside", "outside", "overall", "over_control", "over_everyone")
 _MEASURES = ("n", "lift", "lower", "upper", "share", "control_mean", "treatment_mean")
-_TABLES = ("arms", "reasons", "observed", "expected")
+_TABLES = ("arms", "reasons", "observed", "expected", "missing")
 
 
 def find_files(patterns: Sequence[str | Path]) -> list[Path]:
@@ -133,6 +133,7 @@ def _is_sound(event: Event) -> bool:
         and all(_is_estimate(event.get(name)) for name in _ESTIMATES)
         and _is_list(event.get("segments"), {"text": str})
         and all(map(_is_estimate, event.get("segments") or ()))
+        and _is_capped(event.get("capped") or {})
         and _is_list(event.get("doubts"), {"code": str, "message": str})
     )
 
@@ -142,6 +143,13 @@ def _is_estimate(value: Any) -> bool:
         isinstance(value, dict)
         and all(value.get(name) is None or _is_number(value[name]) for name in _MEASURES)
         and _is_estimate(value.get("relative"))
+    )
+
+
+def _is_capped(by_arm: Any) -> bool:
+    return isinstance(by_arm, dict) and all(
+        isinstance(own, dict) and _is_number(own.get("rows")) and _is_number(own.get("amount"))
+        for own in by_arm.values()
     )
 
 

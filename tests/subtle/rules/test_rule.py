@@ -208,7 +208,8 @@ def test_a_rule_on_a_date_shows_dates_and_takes_whole_days():
     assert rule.matches(text).tolist() == by_sqlite(rule.sql, text) == expected
     stamps = text["signup"].cast(pa.timestamp("s"))
     for column in (stamps, stamps.cast(pa.date32())):
-        assert by_duckdb(rule.sql, pa.table({"signup": column})) == expected
+        table = pa.table({"signup": column})
+        assert rule.matches(table).tolist() == by_duckdb(rule.sql, table) == expected
     assert rule.matches({"signup": ["2024-02-28T23:00:00-05:00"]}).tolist() == [True]
     with pytest.raises(InputError, match="needs dates"):
         rule.matches({"signup": [19_800]})
