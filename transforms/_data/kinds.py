@@ -4,6 +4,7 @@ Streams, files, `plan` and `init` share this rule, and differ only in how many v
 """
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 import pyarrow as pa
@@ -110,7 +111,7 @@ class ValueCounts:
             return None, f"The covariate {self.name!r} is missing in every row."
         if 2 * self.counts[TEXT] > self._filled:
             return "categorical", self._note_on_text()
-        if self._are_versions():
+        if are_versions(self.name, self._sample):
             return "categorical", (
                 f"{self.name!r} is read as versions, each a category, since 1.10 is not 1.1. List "
                 "it under `numeric` if it is a quantity."
@@ -167,19 +168,6 @@ class ValueCounts:
         few = 3 if total > 2 * VOTERS else 1
         return not takes_over and others <= max(few, (0.2 if many else 0.02) * total)
 
-    def _are_versions(self) -> bool:
-        """By the column's name, or by 1.10 beside 1.9, as no program writes decimals."""
-        dotted = {word for word in self._sample if "." in word}
-        if not 0 < len(dotted) <= 5 * _MANY_VALUES:
-            return False
-        if _VERSION_NAME.search(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", self.name).lower()):
-            return True
-        if not all(re.fullmatch(r"\d+(\.\d\d?)+", word) for word in dotted):
-            return False
-        minors = " ".join(word.split(".")[1] for word in dotted)
-        short, round_ = re.search(r"\b[1-9]\b", minors), re.search(r"\b[1-9]0\b", minors)
-        return bool(short and round_ and not re.search(r"\b0\d", minors))
-
     def _note_on_text(self) -> str | None:
         sample = pa.array(self._sample)
         if 2 * days_in_doubt(sample).null_count < len(sample):
@@ -194,6 +182,20 @@ class ValueCounts:
                 f"{self.first[TEXT]}. If it is a quantity, make a number of it under [sources]."
             )
         return None
+
+
+def are_versions(name: str, words: Iterable[str]) -> bool:
+    """Told by the column's name, or by 1.10 beside 1.9, which is not how decimals are written."""
+    dotted = {word for word in words if "." in word}
+    if not 0 < len(dotted) <= 5 * _MANY_VALUES:
+        return False
+    if _VERSION_NAME.search(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()):
+        return True
+    if not all(re.fullmatch(r"\d+(\.\d\d?)+", word) for word in dotted):
+        return False
+    minors = " ".join(word.split(".")[1] for word in dotted)
+    short, round_ = re.search(r"\b[1-9]\b", minors), re.search(r"\b[1-9]0\b", minors)
+    return bool(short and round_ and not re.search(r"\b0\d", minors))
 
 
 def vote(column: pa.Array, voters: int, name: str = "") -> str | None:

@@ -87,7 +87,7 @@ class DelimitedReader(TextReader):
         table = next((block.chunk.table for block in self._scan() if block.chunk), pa.table({}))
         numbers = self.request.numbers
         names = [name for name in table.column_names if numbers is None or name in numbers]
-        return {mark for name in names for mark in marks_shown(table[name].slice(0, 2000))}
+        return {mark for name in names for mark in marks_shown(table.slice(0, 2000), name)}
 
     def _parse_regular(self, data: bytes) -> pa.Table | None:
         last_line = data[data.rfind(b"\n", 0, -1) + 1 :]

@@ -20,6 +20,7 @@ from transforms._io.files.reader import FilePart, Request, TextReader
 from transforms._io.files.text import HEAD_BYTES, Text, is_utf8, skip, whole_lines
 
 _REMARKS = rb"(?:\s*(?://|```)[^\n]*\n)*+\s*+"
+_REMARK = re.compile(rb"\A" + _REMARKS)
 _ARRAY = re.compile(_REMARKS + rb"(?=\[\s*(?:[{\]]|\Z))")
 _INDENTED = re.compile(_REMARKS + rb"(?=\{\s*\n)")
 _LINES = re.compile(_REMARKS + rb'\{\s*["}]')
@@ -90,10 +91,10 @@ class JsonReader(TextReader):
 
     def _find_table(self, head: bytes) -> Table | None:
         """The table in the first document, if that is more than one record."""
-        first, ended, rest = head.lstrip().partition(b"\n")
+        first, ended, rest = _REMARK.sub(b"", head).partition(b"\n")
         if not ended and len(first) > HEAD_BYTES // 16:
             lines = whole_lines(self._as_lines(super().pieces(False)), self.name)
-            first, _, rest = next(lines, b"").lstrip().partition(b"\n")
+            first, _, rest = _REMARK.sub(b"", next(lines, b"")).partition(b"\n")
         # With no fields to go by, several documents are as likely to be events that hold lists.
         if self.request.fields is None and rest.strip():
             return None

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 from subtle._errors import InputError
 from transforms._data import amounts
 from transforms._data.amounts import DOUBTFUL, POINT_CURRENCIES
+from transforms._data.kinds import are_versions
 
 
 def _pattern(decimal: str, thousands: str) -> str:
@@ -103,9 +104,9 @@ class Spelling:
             own: set[str] = set()
             others: set[str] = set()
             for table in self._scan():
-                if own := marks_shown(table[name]):
+                if own := marks_shown(table, name):
                     break
-                others.update(*(marks_shown(table[n]) for n in table.column_names if n in names))
+                others.update(*(marks_shown(table, n) for n in table.column_names if n in names))
             shown = own or others
             self._marks[name] = shown.pop() if len(shown) == 1 else None
         return self._marks[name]
@@ -127,9 +128,11 @@ def holds_more_than(column: pa.Array, characters: bytes) -> bool:
     return bool(bytes(column.buffers()[2] or b"").translate(None, characters))
 
 
-def marks_shown(column: pa.Array | pa.ChunkedArray) -> set[str]:
+def marks_shown(table: pa.Table, name: str) -> set[str]:
     """The decimal marks that some cell of the column can only be read with."""
-    cells, units = _numbers_and_units(column.unique())
+    cells, units = _numbers_and_units(table[name].unique())
+    if are_versions(name, cells[:1000].to_pylist()):
+        return set()
     point, comma = (pc.match_substring_regex(cells, _PATTERNS[mark]) for mark in ".,")
     dollars = pc.and_(pc.is_in(units, pa.array(POINT_CURRENCIES)), pc.match_substring(cells, ","))
     only = {".": pc.and_not(point, pc.and_not(comma, dollars)), ",": pc.and_not(comma, point)}

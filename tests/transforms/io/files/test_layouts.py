@@ -113,3 +113,9 @@ def test_ids_that_a_spreadsheet_has_rounded_get_a_note(tmp_path):
     rows = [row | {"user": f"{(at + 1000) * 1e14:.5E}"} for at, row in enumerate(PEOPLE)]
     reading = read(save(tmp_path / "x", as_csv(rows)), settings(["age"], Input(unit="user")))
     assert "ids such as '1.00000E+17', which were rounded" in reading.notes
+
+
+def test_a_version_says_nothing_of_the_decimal_mark(tmp_path):
+    path = save(tmp_path / "x", "arm;y;x;version\nA;1;1.234;1.9\nB;0;987;1.11\n")
+    with pytest.raises(InputError, match="could be 1234 or"):
+        read(path, settings(["x", "version"]))
