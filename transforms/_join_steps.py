@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import apache_beam as beam
 
 from transforms._data.packets import Keyed, Packet
-from transforms._join.partition import Partition, to_partition, to_shards
-from transforms._join.shard import Shard
+from transforms._join.addressing import to_partition, to_shards
+from transforms._join.partition import Partition
+from transforms._join.shard import STEP, Shard
 from transforms._settings.settings import Settings
 from transforms._state.cells import Cells, Store
-from transforms._stateful import RoundDoFn, RoundHandler
+from transforms._stateful import RoundDoFn, RoundHandler, in_rounds
 
 
 class Joined(NamedTuple):
@@ -30,13 +31,14 @@ class Join(beam.PTransform):
         dealt = (
             elements
             | "Chunks" >> beam.FlatMap(to_partition).with_output_types(Keyed)
-            | "Partitions" >> beam.ParDo(_PartitionFn(settings, store)).with_output_types(Keyed)
+            | "Partitions" >> in_rounds(_PartitionFn(settings, store)).with_output_types(Keyed)
         )
-        beats = elements | "Heartbeats" >> beam.FlatMap(to_shards).with_output_types(Keyed)
+        to_all = beam.FlatMap(to_shards, settings.input.join_keys).with_output_types(Keyed)
+        beats = elements | "Heartbeats" >> to_all
         # The Flatten also keeps the two stateful steps in separate stages. Fused, the local runner
         # would hand one the other's timers, since it tells timers apart by their name alone.
         gathered = (dealt, beats) | "Gather" >> beam.Flatten().with_output_types(Keyed)
-        windows = beam.ParDo(_ShardFn(settings, store)).with_output_types(Keyed)
+        windows = in_rounds(_ShardFn(settings, store)).with_output_types(Keyed)
         closed = gathered | "Windows" >> windows.with_outputs("closing", main="packets")
         return Joined(closed.packets, closed.closing)
 
@@ -53,7 +55,7 @@ class _PartitionFn(RoundDoFn):
 
 
 class _ShardFn(RoundDoFn):
-    STEP = "windows"
+    STEP = STEP
 
     def __init__(self, settings: Settings, store: Store | None) -> None:
         super().__init__(store)

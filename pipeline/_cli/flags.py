@@ -130,12 +130,14 @@ def _experiment(arguments: argparse.Namespace, test: dict[str, Any]) -> Experime
             "configuration."
         )
     bounds = parse_bounds(arguments.bounds) if arguments.bounds else None
-    each = {"bounds": bounds} | _given(arguments, ("missing", "aggregate", "minimum_effect"))
+    each = _given(arguments, ("missing", "aggregate", "minimum_effect"))
     return Experiment(
         name=arguments.name or "experiment",
         arm=arguments.arm,
         control=arguments.control,
-        metrics=tuple(Metric(name=name, outcome=name, **each) for name in arguments.outcome),
+        metrics=tuple(
+            Metric(name=name, outcome=name, bounds=bounds, **each) for name in arguments.outcome
+        ),
         treatments=tuple(arguments.treatment or ()),
         allocation=_allocation(arguments.allocation) if arguments.allocation else None,
         propensity=arguments.propensity,

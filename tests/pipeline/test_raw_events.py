@@ -69,7 +69,7 @@ def test_a_shuffled_log_with_repeats_gives_the_result_of_its_finished_rows(tmp_p
     events = random.Random(1).sample(both := [*EVENTS, *EVENTS[::7], stray], len(both))
     result = analyse(tmp_path, RAW, write_lines(tmp_path / "log.jsonl", events))
     assert findings(result) == expected
-    assert warnings(result) == {"open_windows": HOUR // 10, "future_timestamps": 1}
+    assert warnings(result) == {"open_windows": HOUR // 10, "after_silence": 1}
 
 
 def test_outcomes_may_be_in_another_file_with_another_form_of_time(tmp_path, expected):

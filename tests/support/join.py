@@ -9,7 +9,8 @@ from transforms._data import columns as col
 from transforms._data.elements import Chunk, Heartbeat
 from transforms._data.packets import Packet
 from transforms._experiment.health import Health
-from transforms._join.partition import Partition, to_partition, to_shards
+from transforms._join.addressing import to_partition, to_shards
+from transforms._join.partition import Partition
 from transforms._join.shard import Shard
 from transforms._settings.settings import Settings
 from transforms._settings.spec import Experiment, Input, Metric
@@ -25,7 +26,7 @@ def experiment(name="checkout", metrics=None, window=100, **options):
 
 
 def settings(*experiments, **fields):
-    fields = Input(experiment="experiment", unit="unit", time="time", **fields)
+    fields = Input(**{"experiment": "experiment", "unit": "unit", "time": "time"} | fields)
     return Settings(experiments=experiments or (experiment(),), input=fields)
 
 
@@ -47,6 +48,7 @@ class Feed:
 
     def __init__(self):
         self._read = Counter()
+        self.gaps = set()  # the sources whose next chunk follows unread records
 
     def chunk(self, source, records):
         if not isinstance(records, pa.Table):
@@ -56,7 +58,11 @@ class Feed:
         first = self._read[source]
         self._read[source] += records.num_rows
         positions = pa.array(range(first, self._read[source]), pa.int64())
-        return Chunk(source=source, table=records, positions=positions, sequence=first)
+        gap = source in self.gaps
+        self.gaps.discard(source)
+        return Chunk(
+            source=source, table=records, positions=positions, sequence=first, after_gap=gap
+        )
 
 
 class Results:
@@ -66,6 +72,7 @@ class Results:
         self.tables = defaultdict(list)
         self.health = defaultdict(lambda: Health(None))
         self.letters = []
+        self.warnings = []
 
     def take_round(self, outputs):
         tables = defaultdict(list)
@@ -75,6 +82,7 @@ class Results:
                 tables[name].append(packet.table)
             elif packet.kind == "counts":
                 self.health[name].absorb(packet.header)
+                self.warnings += packet.header.get("warnings", [])
             else:
                 self.letters += packet.header["letters"]
         for name, parts in tables.items():
@@ -97,6 +105,10 @@ class Results:
 
     def outcomes(self, name="checkout"):
         return {row[0]: row[4] for row in self.rows(name)}
+
+    def fates(self, metric="bought", name="checkout"):
+        counts = self.health[name].tallies["metric_events"][metric]
+        return {(fate, arm): n for fate, arms in counts.items() for arm, n in arms.items() if n}
 
     def count(self, code, name="checkout"):
         return self.health[name].count(code)
@@ -128,7 +140,8 @@ class Join(Feed, Results):
             beat = Heartbeat(now=self.now, partitions=self.partitions, live=self.live, final=final)
             elements.append(beat)
         chunks = [packet for element in elements for packet in to_partition(element)]
-        beats = [packet for element in elements for packet in to_shards(element)]
+        keys = self.settings.input.join_keys
+        beats = [packet for element in elements for packet in to_shards(element, keys)]
         # A shuffle keeps no order.
         outputs = self._step("windows", beats + self._step("partitions", chunks[::-1])[::-1])
         self.take_round(outputs)

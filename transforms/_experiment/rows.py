@@ -5,6 +5,7 @@ An experiment's rows become a table with these columns:
     order, tie         int64; rows are scored in this order
     source, position   where the row came from
     unit               text, when a unit is configured
+    former_unit        the same in the first release's spelling, where that differs
     arm                text
     time               int64 microseconds or NEVER, when a time is configured
     p0, p1, …          float64; the logged propensity, or one for each of its arms
@@ -29,6 +30,7 @@ import pyarrow as pa
 
 from transforms._data import columns as col
 from transforms._data.elements import Chunk, DeadLetter
+from transforms._data.ids import unit_keys
 from transforms._data.sieve import Sieve, says, take
 from transforms._data.times import NEVER, microseconds, read_times
 from transforms._mapping.conditions import meets
@@ -133,10 +135,12 @@ def experiment_rows(
         "source": sources,
         "position": chunk.positions,
     }
-    for role, name in (("unit", fields.unit), ("arm", experiment.arm)):
-        if name is not None:
-            columns[role] = text = col.texts(col.column(chunk.table, name))
-            sieve.drop(~col.present(text), f"missing_{role}", f"{name!r} is missing")
+    if fields.unit is not None:
+        columns["unit"], former = unit_keys(chunk.table, fields.unit)
+        columns["former_unit"] = pa.nulls(count) if former is None else former
+        sieve.drop(~col.present(columns["unit"]), "missing_unit", f"{fields.unit!r} is missing")
+    columns["arm"] = col.texts(col.column(chunk.table, experiment.arm))
+    sieve.drop(~col.present(columns["arm"]), "missing_arm", f"{experiment.arm!r} is missing")
     if fields.time is not None:
         columns["time"] = times_of(chunk, fields) if times is None else times
     for condition in dict.fromkeys(split.where for split in experiment.splits if split.where):

@@ -1,19 +1,7 @@
-"""The join's first step: reads one partition in order, and deals its events out to the shards.
+"""The join's first step: reads one partition in order, and deals its events out to the shards."""
 
-Shards get these packets:
-
-    exposures   `_route`'s table for one experiment, with `order` the time and `tie` the unit's hash
-    events      one name's metric events: `time`, `tie`, `identity`, and `value/FIELD` for sums
-    progress    the partition's clock and the times that it has covered
-    heartbeat   as it came
-    forward     a packet for the test step, under the key in `to`
-
-Both tables have `lag`: how far each row was behind its partition's clock.
-"""
-
-import dataclasses
 import time
-from collections.abc import Callable, Iterable, Iterator, MutableMapping
+from collections.abc import Callable, Iterator, MutableMapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,44 +9,26 @@ import pyarrow as pa
 
 from subtle._stored import pack, unpack
 from transforms._data import columns as col
-from transforms._data.elements import Chunk, Heartbeat
+from transforms._data.elements import Chunk, DeadLetter
+from transforms._data.ids import unit_keys
 from transforms._data.packets import Keyed, Packet, letter_packets
 from transforms._data.sieve import Sieve, says, take
-from transforms._data.times import NEVER, microseconds, read_times
-from transforms._experiment.rows import drop_timeless, experiment_rows, matches, members
+from transforms._data.times import NEVER, microseconds
+from transforms._experiment.rows import drop_timeless, experiment_rows, matches, members, times_of
+from transforms._join import addressing, sightings
 from transforms._join.clock import Clock
+from transforms._join.coverage import Gap
 from transforms._join.input_end import stretches_of
-from transforms._join.needs import SHARDS, JoinNeeds, longest_window
+from transforms._join.needs import JoinNeeds, own_log
+from transforms._mapping.conditions import meets
 from transforms._settings.names import arm_key
 from transforms._settings.settings import Settings
+from transforms._settings.sources import where_column
+from transforms._settings.spec import Experiment
 from transforms._state.units import hash_units, mix
 
-_STACKED_BYTES = 16 << 20
 _EXPOSURES_PER_MARK = 4096
-
-
-def to_partition(element: Chunk | Heartbeat) -> Iterator[Keyed]:
-    """Address a chunk to its partition's handler."""
-    if not isinstance(element, Chunk):
-        return
-    if element.sources is None:
-        parts = [(element.source, element)]
-    else:  # Shuffled files are told apart again, since each has an end of its own.
-        codes, names = element.sources.indices.to_numpy(), element.sources.dictionary.to_pylist()
-        parts = [
-            (names[code], take(element, np.flatnonzero(codes == code))) for code in np.unique(codes)
-        ]
-    for source, chunk in parts:
-        # A field's name may be any text, so the positions are known by being the last column.
-        columns = [*chunk.table.columns, chunk.positions]
-        table = pa.Table.from_arrays(columns, [*chunk.table.column_names, ""])
-        yield source, Packet("chunk", {"sequence": chunk.sequence}, table).encode()
-
-
-def to_shards(element: Chunk | Heartbeat) -> Iterator[Keyed]:
-    """Address a heartbeat to every shard."""
-    if isinstance(element, Heartbeat):
-        yield from _to_every_shard(Packet("heartbeat", dataclasses.asdict(element)))
+_UNNAMED, _UNWANTED = -1, -2
 
 
 class _Stamps(NamedTuple):
@@ -66,12 +36,15 @@ class _Stamps(NamedTuple):
 
     times: np.ndarray  # NEVER where there is none
     future: np.ndarray
-    named: np.ndarray  # whether the row has a unit
+    ids: pa.Array
     units: np.ndarray
+    former_units: np.ndarray
     lags: np.ndarray
 
-    def take(self, rows: np.ndarray) -> "_Stamps":
-        return _Stamps(*(column[rows] for column in self))
+    def part(self, rows: np.ndarray) -> "_Stamps":
+        if len(rows) == len(self.times):
+            return self
+        return _Stamps(*(column.take(rows) for column in self))
 
 
 class Partition:
@@ -86,178 +59,186 @@ class Partition:
     ) -> None:
         self._source, self._settings, self._cells, self._now = source, settings, cells, now
         self._needs, self._fields = JoinNeeds(settings), settings.input
-        self._marks: list[int] = []  # when a sample of one chunk's windows close
-        self._clock = Clock(unpack("clock", cells["clock"])[0] if "clock" in cells else None)
+        stored = unpack("clock", cells["clock"])[0] if "clock" in cells else {}
+        self._gap = Gap(stored.pop("gap", None))
+        self._clock = Clock(stored)
+        # What the chunk in hand has shown.
+        self._progress: dict[str, Any] = {}
+        self._seen: dict[str, Any] = {}
 
     def advance(self, packets: list[Packet]) -> Iterator[Keyed]:
         """Yield the round's packets for the shards."""
-        for chunk in self._in_order(packets):
-            yield from self._deal(chunk)
-            self._cells["clock"] = pack("clock", self._clock.stored())
-
-    def _in_order(self, packets: list[Packet]) -> Iterator[Chunk]:
-        """Yield the rows in the partition's order, with small chunks stacked."""
-        tables: list[tuple[int, pa.Table]] = [(p.header["sequence"], p.table) for p in packets]
-        tables.sort(key=lambda entry: (entry[0], entry[1].columns[-1][:1].to_pylist()))
-        groups: list[list[pa.Table]] = []
-        size = 0
-        for _, table in tables:
-            size += table.nbytes
-            if not groups or size > _STACKED_BYTES or table.schema != groups[-1][0].schema:
-                groups.append([])
-                size = table.nbytes
-            groups[-1].append(table)
-        for group in groups:
-            table = pa.concat_tables(group).combine_chunks()
-            if table.num_rows:
-                last = table.num_columns - 1
-                positions = table.column(last).chunk(0)
-                yield Chunk(
-                    source=self._source, table=table.remove_column(last), positions=positions
-                )
+        for chunk in addressing.chunks_in_order(self._source, packets):
+            if chunk.after_gap:
+                self._gap = Gap([])
+            if len(chunk.positions):
+                yield from self._deal(chunk)
+            self._cells["clock"] = pack("clock", self._clock.stored() | {"gap": self._gap.times})
 
     def _deal(self, chunk: Chunk) -> Iterator[Keyed]:
         stamps = self._stamp(chunk)
-        codes, spellings = col.folded(col.column(chunk.table, self._fields.event))
-        wanted = [self._needs.exposure, *self._needs.readers]
-        kinds = [wanted.index(key) if key in wanted else -2 for key in map(arm_key, spellings)]
-        codes = np.array([*kinds, -1])[codes]
-        present, self._marks = [], []
-        for code, name in enumerate(wanted):
-            if len(rows := np.flatnonzero(codes == code)):
-                present.append(name)
-                part = take(chunk, rows), stamps.take(rows)
-                yield from self._events(name, *part) if code else self._exposures(*part)
-        if len(rows := np.flatnonzero(codes == -1)):
-            yield from self._unnamed(take(chunk, rows))
+        self._progress = {"names": [], "marks": [], "starts": [], "sweeps": []}
+        self._seen = {"exposures": {}, "events": {}}
+        wanted = [self._needs.exposure, *self._needs.events]
+        codes = self._kinds(chunk, wanted)
+        for code in np.unique(codes[codes != _UNWANTED]).tolist():
+            rows = np.flatnonzero(codes == code)
+            part = take(chunk, rows), stamps.part(rows)
+            if code != _UNNAMED:
+                self._progress["names"].append(wanted[code])
+            if code > 0:
+                yield from self._events(wanted[code], *part)
+            else:
+                yield from self._rows(*part, named=code != _UNNAMED)
 
         believed = stamps.times[(stamps.times != NEVER) & ~stamps.future]
-        progress = {
+        self._progress |= {
             "source": self._source,
             "clock": self._clock.time,
             "recent": self._clock.recent,
             "votes": self._clock.votes,
-            "names": present,
-            "marks": self._marks,
             "stretches": stretches_of(believed, self._needs.silence),
+            "whole_from": self._gap.end(believed, self._needs.skew),
         }
-        yield from _to_every_shard(Packet("progress", progress))
+        progress = Packet("progress", self._progress)
+        yield from addressing.to_every_shard(progress, self._fields.join_keys)
+        if self._settings._raw:
+            place = {"place": [self._source, self._clock.votes]}
+            yield addressing.FIRST_SHARD, Packet("sightings", self._seen | place).encode()
 
     def _stamp(self, chunk: Chunk) -> _Stamps:
         now = microseconds(self._now())
-        times = read_times(col.column(chunk.table, self._fields.time))
+        times = times_of(chunk, self._fields)
         future = times > now + self._needs.skew
-        text = col.texts(col.column(chunk.table, self._fields.unit))
-        units, lags = hash_units(text), np.zeros(len(times), dtype=np.int64)
+        ids, former = unit_keys(chunk.table, self._fields.unit)
+        units, lags = hash_units(ids), np.zeros(len(times), dtype=np.int64)
         timed = (times != NEVER) & ~future
         lags[timed] = self._clock.read(times[timed], units[timed], now) - times[timed]
-        return _Stamps(times, future, col.present(text), units, lags)
+        former_units = units if former is None else hash_units(former)
+        return _Stamps(times, future, ids, units, former_units, lags)
 
-    def _exposures(self, chunk: Chunk, stamps: _Stamps) -> Iterator[Keyed]:
+    def _kinds(self, chunk: Chunk, wanted: list[str]) -> np.ndarray:
+        """Each row's place in `wanted`, by its event's name."""
+        if not self._settings._raw:
+            return np.full(len(chunk.positions), _UNNAMED)
+        codes, names = col.folded(col.column(chunk.table, self._fields.event))
+        self._seen["names"] = sightings.commonest(codes, names)
+        kinds = [wanted.index(key) if key in wanted else _UNWANTED for key in map(arm_key, names)]
+        return np.array([*kinds, _UNNAMED])[codes]
+
+    def _rows(self, chunk: Chunk, stamps: _Stamps, *, named: bool) -> Iterator[Keyed]:
+        """A row with no event name is a finished row, so it is no exposure."""
+        fields = self._fields
         for value, rows, experiments in matches(chunk, self._settings):
             if value is None:
-                sieve = Sieve(len(rows))
-                sieve.drop(
-                    sieve.kept, "missing_experiment", f"{self._fields.experiment!r} is missing"
-                )
-                yield from _forward(letter_packets(sieve.letters(take(chunk, rows), None)))
+                absent = "event" if self._settings._raw and not named else "experiment"
+                yield from self._lacking(absent, take(chunk, rows), None)
             for experiment in (each for each in experiments if each.joined):
-                name = experiment.name
-                own = members(take(chunk, rows), experiment, self._fields, stamps.times[rows])
-                yield from _forward(letter_packets(own.letters))
-                if own.passed_over:
-                    counts = Packet("counts", {"add": own.passed_over})
-                    yield from _forward([(name, counts.encode())])
-                kept = rows[own.rows]
-                yield from self._exposures_of(name, take(chunk, kept), stamps.take(kept))
+                part = take(chunk, rows)
+                if experiment._raw and not named:
+                    fits = meets(part, experiment.where) if experiment.where else rows >= 0
+                    part = take(part, np.flatnonzero(fits))
+                    yield from self._lacking("event", part, experiment.name)
+                    continue
+                own, passed_over, letters = members(part, experiment, fields, stamps.times[rows])
+                yield from _letters(letters)
+                yield from addressing.forward_counts([experiment.name], passed_over)
+                if len(own):
+                    yield from self._exposures(experiment, take(part, own), stamps.part(rows[own]))
 
-    def _exposures_of(self, name: str, chunk: Chunk, stamps: _Stamps) -> Iterator[Keyed]:
-        sieve = self._check_times(chunk, stamps)
+    def _exposures(self, experiment: Experiment, chunk: Chunk, stamps: _Stamps) -> Iterator[Keyed]:
+        name, needs, sieve = experiment.name, self._needs, Sieve(len(stamps.times))
+        if name in needs.lengths:
+            yield from self._drop_future(chunk, stamps, sieve, [name])
         timed = np.flatnonzero(sieve.kept)
-        experiment = self._needs.experiments[name]
         part = take(chunk, timed)
-        table, kept, letters = experiment_rows(part, experiment, self._fields)
-        yield from _forward(letter_packets(sieve.letters(chunk, name) + letters))
-        yield from _count_future([name], stamps)
-        stamps = stamps.take(timed[kept])
-        sample = mix(stamps.units + stamps.times.view(np.uint64)) % _EXPOSURES_PER_MARK == 0
-        self._marks += (stamps.times[sample] + longest_window(experiment)).tolist()
+        table, kept, letters = experiment_rows(part, experiment, self._fields, stamps.times[timed])
+        yield from _letters(sieve.letters(chunk, name) + letters)
+        stamps = stamps.part(timed[kept])
+        # With no time to go by, units take the order of their hashes, which no outcome can sway.
+        drawn = (mix(stamps.units) >> np.uint64(14)).view(np.int64)
+        order = np.where(stamps.times == NEVER, drawn, stamps.times)
+        sample = order[mix(stamps.units + order.view(np.uint64)) % _EXPOSURES_PER_MARK == 0]
+        if name in needs.lengths:
+            self._progress["marks"] += (sample + needs.lengths[name]).tolist()
+            self._progress["starts"] += sample.tolist()
+        else:
+            self._progress["sweeps"] += sample.tolist()
         columns = dict(zip(table.column_names, table.columns, strict=True))
-        columns |= {"order": stamps.times, "tie": stamps.units.view(np.int64), "lag": stamps.lags}
-        header = {"source": self._source, "experiment": name}
-        yield from _by_unit("exposures", header, pa.table(columns), stamps.units)
+        del columns["former_unit"]
+        columns |= {"order": order, "tie": stamps.units.view(np.int64), "lag": stamps.lags}
+        if own_log(name) in needs.readers:
+            self._progress["names"].append(own_log(name))
+            # Rows that are alike are still distinct, unless an id says otherwise.
+            columns["identity"] = self._identity(part, np.zeros(len(timed), np.uint64))[kept]
+        if experiment._raw:
+            self._seen["exposures"][name] = sightings.looks(stamps.ids, stamps.times)
+        packet = Packet(
+            "exposures", {"source": self._source, "experiment": name}, pa.table(columns)
+        )
+        yield from addressing.by_unit(packet, stamps.former_units, self._fields.join_keys)
 
     def _events(self, name: str, chunk: Chunk, stamps: _Stamps) -> Iterator[Keyed]:
-        sieve = self._check_times(chunk, stamps)
-        sieve.drop(~stamps.named, "missing_unit", f"{self._fields.unit!r} is missing")
+        sieve, readers = Sieve(len(stamps.times)), self._needs.readers[name]
+        drop_timeless(chunk, self._fields, stamps.times, sieve)
+        yield from self._drop_future(chunk, stamps, sieve, readers)
+        sieve.drop(~col.present(stamps.ids), "missing_unit", f"{self._fields.unit!r} is missing")
         columns = {"time": stamps.times, "tie": stamps.units.view(np.int64), "lag": stamps.lags}
+        metrics = [reading.metric for reading in self._needs.events[name]]
+        fits = {None: np.ones(len(stamps.times), dtype=bool)} | {
+            where: meets(chunk, where, sieve)
+            for where in dict.fromkeys(m.where for m in metrics)
+            if where
+        }
+        columns |= {where_column(where): fit for where, fit in fits.items() if where}
         identity = mix(stamps.times.view(np.uint64))
-        for field in self._needs.values[name]:
+        for field in sorted({metric.value for metric in metrics if metric.value}):
             column = col.column(chunk.table, field)
             values, bad = col.numbers(column)
             # The event still happened, so it stays in every metric that does not add this field.
-            sieve.flag(bad, "wrong_type", says(field, column, "not a finite number"))
-            sieve.flag(np.isnan(values), "missing_value", f"{field!r} is missing")
-            columns[f"value/{field}"] = values = np.nan_to_num(values) + 0.0  # no negative zero
-            identity = mix(identity + mix(values.view(np.uint64)))
+            for where, filled in {
+                (m.where, m.missing is not None) for m in metrics if m.value == field
+            }:
+                fault = says(field, column, "not a finite number")
+                sieve.flag(bad & fits[where], "wrong_type", fault)
+                blank = np.isnan(values) & ~bad & (not filled)
+                sieve.flag(blank & fits[where], "missing_value", f"{field!r} is missing")
+            columns[f"value/{field}"] = pa.array(values + 0.0, mask=bad)  # no negative zero
+            identity = mix(identity + mix((np.nan_to_num(values) + 0.0).view(np.uint64)))
+        columns["identity"] = self._identity(chunk, identity)
+
+        yield from _letters(sieve.letters(chunk, readers[0] if len(readers) == 1 else None))
+        kept = np.flatnonzero(sieve.kept)
+        stamps, table = stamps.part(kept), pa.table(columns).take(kept)
+        self._seen["events"][name] = sightings.looks(stamps.ids, stamps.times)
+        packet = Packet("events", {"source": self._source, "name": name}, table)
+        yield from addressing.by_unit(packet, stamps.former_units, self._fields.join_keys)
+
+    def _identity(self, chunk: Chunk, otherwise: np.ndarray) -> np.ndarray:
+        """What the copies of a record share."""
         if self._fields.event_id is not None:
             ids = col.texts(col.column(chunk.table, self._fields.event_id))
-            identity = np.where(col.present(ids), hash_units(ids), identity)
-        columns["identity"] = identity.view(np.int64)
+            otherwise = np.where(col.present(ids), hash_units(ids), otherwise)
+        return otherwise.view(np.int64)
 
-        readers = self._needs.readers[name]
-        owner = readers[0] if len(readers) == 1 else None
-        yield from _forward(letter_packets(sieve.letters(chunk, owner)))
-        yield from _count_future(readers, stamps)
-        table = pa.table({role: column[sieve.kept] for role, column in columns.items()})
-        header = {"source": self._source, "name": name}
-        yield from _by_unit("events", header, table, stamps.units[sieve.kept])
+    def _lacking(self, role: str, chunk: Chunk, experiment: str | None) -> Iterator[Keyed]:
+        sieve, detail = Sieve(len(chunk.positions)), f"{getattr(self._fields, role)!r} is missing"
+        if role == "event":
+            detail += f"; it must be {self._fields.exposure!r} or the name of a metric's event"
+        sieve.drop(sieve.kept, f"missing_{role}", detail)
+        return _letters(sieve.letters(chunk, experiment))
 
-    def _unnamed(self, chunk: Chunk) -> Iterator[Keyed]:
-        """A row with no event name is a finished row, unless no such experiment could take it."""
-        for value, rows, experiments in matches(chunk, self._settings):
-            for name in [None] if value is None else [e.name for e in experiments if e._raw]:
-                sieve = Sieve(len(rows))
-                advice = f"it must be {self._fields.exposure!r} or the name of a metric's event"
-                sieve.drop(
-                    sieve.kept, "missing_event", f"{self._fields.event!r} is missing; {advice}"
-                )
-                yield from _forward(letter_packets(sieve.letters(take(chunk, rows), name)))
-
-    def _check_times(self, chunk: Chunk, stamps: _Stamps) -> Sieve:
-        sieve, name = Sieve(len(stamps.times)), str(self._fields.time)
-        drop_timeless(chunk, self._fields, stamps.times, sieve)
-        if stamps.future.any():
-            column = col.column(chunk.table, name)
+    def _drop_future(
+        self, chunk: Chunk, stamps: _Stamps, sieve: Sieve, experiments: list[str]
+    ) -> Iterator[Keyed]:
+        if count := int(stamps.future.sum()):
+            name = str(self._fields.time)
             fault = "more than input.max_clock_skew ahead of this machine's clock"
-            sieve.drop(stamps.future, "future_timestamp", says(name, column, fault))
-        return sieve
+            sieve.drop(
+                stamps.future, "future_timestamp", says(name, col.column(chunk.table, name), fault)
+            )
+            yield from addressing.forward_counts(experiments, {"future_timestamps": count})
 
 
-def _by_unit(
-    kind: str, header: dict[str, Any], table: pa.Table, units: np.ndarray
-) -> Iterator[Keyed]:
-    shards = (units % np.uint64(SHARDS)).astype(np.uint8)
-    table, start = table.take(np.argsort(shards, kind="stable")), 0
-    for shard, count in enumerate(np.bincount(shards).tolist()):
-        if count:
-            yield str(shard), Packet(kind, header, table.slice(start, count)).encode()
-        start += count
-
-
-def _to_every_shard(packet: Packet) -> Iterator[Keyed]:
-    data = packet.encode()
-    return ((str(shard), data) for shard in range(SHARDS))
-
-
-def _forward(packets: Iterable[Keyed]) -> Iterator[Keyed]:
-    for key, data in packets:
-        packet = Packet.decode(data)
-        header = {"to": key, "kind": packet.kind, "header": packet.header}
-        yield "0", Packet("forward", header).encode()
-
-
-def _count_future(experiments: list[str], stamps: _Stamps) -> Iterator[Keyed]:
-    if count := int(stamps.future.sum()):
-        data = Packet("counts", {"add": {"future_timestamps": count}}).encode()
-        yield from _forward((name, data) for name in experiments)
+def _letters(letters: list[DeadLetter]) -> Iterator[Keyed]:
+    return addressing.forward(letter_packets(letters))

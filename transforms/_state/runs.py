@@ -30,6 +30,8 @@ def pieces(table: pa.Table, size: int) -> Iterator[pa.Table]:
 
 @dataclasses.dataclass(eq=False)
 class _Run:
+    """Stored by position, so keep the order of its fields."""
+
     number: int
     rows: int
     size: int  # in bytes
@@ -142,14 +144,14 @@ class EventLog(_Runs):
     RUN_BYTES, SETTLED_BYTES = 16 << 20, 4 << 20
 
     def within(
-        self, units: np.ndarray, starts: np.ndarray, length: int
+        self, units: np.ndarray, starts: np.ndarray, begin: int, end: int
     ) -> tuple[np.ndarray, pa.Table] | None:
-        """Find each unit's events in [start, start + length); return whose they are, and them."""
+        """Find each unit's events in [start + begin, start + end): whose they are, and them."""
         order = np.argsort(units)
         units, earliest, latest = units[order], starts.min(), starts.max()
         owners, found = [], []
         for run in self._runs:
-            if run.last < earliest or run.first >= latest + length:
+            if run.last < earliest + begin or run.first >= latest + end:
                 continue
             table = self._read(run)
             ties = integers(table, "tie")
@@ -159,10 +161,20 @@ class EventLog(_Runs):
             rows = np.arange(counts.sum()) + np.repeat(lows - np.cumsum(counts) + counts, counts)
             whose = np.repeat(order[hits], counts)
             delays = integers(table, "time")[rows] - starts[whose]
-            if (inside := (delays >= 0) & (delays < length)).any():
+            if (inside := (delays >= begin) & (delays < end)).any():
                 owners.append(whose[inside])
                 found.append(table.take(rows[inside]))
         return (np.concatenate(owners), self._stack(found)) if found else None
+
+    def between(self, start: int, end: int) -> pa.Table | None:
+        """Return the events of all units in [start, end)."""
+        found = []
+        for run in (run for run in self._runs if run.last >= start and run.first < end):
+            table = self._read(run)
+            times = integers(table, "time")
+            if (inside := (times >= start) & (times < end)).any():
+                found.append(table.filter(inside))
+        return self._stack(found) if found else None
 
     def expire(self, time: int) -> None:
         """Forget events from before `time`, in each run of which they make up half."""

@@ -53,7 +53,7 @@ def test_strays_far_beyond_the_rest_close_nothing_even_in_a_sorted_file(lateness
     join = Join(support.settings(allowed_lateness=lateness), live=False)
     join.send(("log", records), log="behind")
     join.finish()
-    assert (len(join.rows()), join.count("future_timestamps")) == (90, 70)
+    assert (len(join.rows()), join.count("after_silence")) == (90, 70)
 
 
 def test_strays_scattered_over_a_year_close_nothing():
@@ -65,7 +65,7 @@ def test_strays_scattered_over_a_year_close_nothing():
 
 def test_many_events_after_a_long_silence_are_believed():
     join = finish(("log", [*EVERY_TEN, event(0, 5), *ticks(10**6)]))
-    assert (len(join.rows()), join.count("future_timestamps")) == (100, 0)
+    assert (len(join.rows()), join.count("after_silence")) == (100, 0)
 
 
 def test_nothing_is_late_in_a_file_unless_a_lateness_is_set():

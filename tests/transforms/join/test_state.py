@@ -2,10 +2,15 @@
 
 import random
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
+import pytest
+
+from subtle import StateError
 from tests.support import join as support
 from tests.support.join import Join, event, exposure, sql_join, ticks
+from transforms._join import forget
 from transforms._settings.spec import Metric
 
 CHECKOUT = support.experiment()
@@ -50,7 +55,7 @@ def test_state_in_format_1_carries_on():
 
 def test_all_but_the_unit_ids_expires():
     join = first_half()
-    join.send(("p", ticks(1000)))
+    join.send(("p", ticks(1000)), seconds=5)
     names = {name for cells in join.cells.values() for name in cells}
     assert {name for name in names if "/units/" not in name} == {"head", "clock"}
     assert join.count("open_windows") == 0
@@ -82,3 +87,39 @@ def test_experiments_come_and_go_without_touching_the_others():
     assert all(100 <= row[1] <= 150 or 300 <= row[1] < 350 for row in rows)
     new = {row for row in rows if int(row[0]) // 3 == row[1]}
     assert len(new) > 200 and new <= set(sql_join(traffic(range(400)), BANNER, end=399))
+
+
+def test_a_forgotten_experiment_starts_afresh_and_the_others_go_on():
+    join = first_half()
+    for (step, _), cells in join.cells.items():
+        forget(step, cells, "banner")
+    assert not any("banner" in name for cells in join.cells.values() for name in cells)
+    join.restart()
+    join.tables.pop("banner")
+    join.finish(("p", [exposure(0, 150, experiment="banner"), *traffic(range(150, 260))]))
+    assert "0" in join.outcomes("banner")
+    assert sorted(join.rows()) == sql_join(traffic(range(260)), CHECKOUT, end=259)
+
+
+@pytest.mark.parametrize("added", [SPENT, Metric(name="slow", event="click", window=120)])
+def test_a_metric_added_later_counts_only_units_whose_events_were_all_kept(added):
+    more = replace(CHECKOUT, metrics=(*CHECKOUT.metrics, added))
+    join = Join(support.settings(CHECKOUT, allowed_lateness=10))
+    join.send(("p", traffic(range(150))))
+    join.restart(support.settings(more, allowed_lateness=10))
+    join.finish(("p", traffic(range(150, 400))))
+    expected = sql_join(traffic(range(400)), more, end=399)
+    assert sorted(row[:5] for row in join.rows()) == [row[:5] for row in expected]
+    measured = sorted(row for row in join.rows() if row[5:] not in ((), (None,)))
+    assert measured == [row for row in expected if row[1] >= 150]
+
+
+@pytest.mark.parametrize("keys", [1, 3, 300])
+def test_the_number_of_keys_changes_no_row_and_cannot_itself_change(keys):
+    join = Join(support.settings(join_keys=keys), live=False)
+    join.finish(("p", traffic(range(130))))
+    assert sorted(join.rows()) == sql_join(traffic(range(130)), CHECKOUT, end=129)
+    assert sum(step == "windows" for step, _ in join.cells) == keys
+    join.restart(support.settings())
+    with pytest.raises(StateError, match="join_keys cannot become 8"):
+        join.finish()
