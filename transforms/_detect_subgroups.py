@@ -15,6 +15,7 @@ from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
 from subtle._errors import InputError
 from transforms._data.elements import Chunk, Heartbeat
+from transforms._flink import keep_timer_ids
 from transforms._gather import BlocksFn, Message, Parcels, blocks
 from transforms._graph import Analyse
 from transforms._hold import HoldUntilSaved
@@ -45,6 +46,7 @@ class DetectSubgroups(beam.PTransform):
 
     def expand(self, events: Any) -> Any:
         settings, bounded = self._settings, events.is_bounded
+        before = len(events.pipeline.applied_labels)
         events |= "Unwindow" >> beam.WindowInto(GlobalWindows())
         if not bounded:
             settings = settings._for_streams()
@@ -52,6 +54,10 @@ class DetectSubgroups(beam.PTransform):
         found = elements | "Merge" >> beam.Flatten() | "Analyse" >> Analyse(settings)
         if bounded:
             return found
+        # In the first release these steps came so many after this one.
+        after = {"Analyse/Join/Partitions": 20, "Analyse/Join/Windows": 23, "Blocks": 0}
+        after["Analyse/Test/ParDo(_TestFn)"] = 26 if settings._joined else 10
+        keep_timer_ids(events.pipeline, {step: before + count for step, count in after.items()})
         return found._replace(
             events=found.events | "SaveEvents" >> HoldUntilSaved(),
             dead_letters=found.dead_letters | "SaveDeadLetters" >> HoldUntilSaved(),

@@ -8,7 +8,8 @@ from typing import Any
 
 import apache_beam as beam
 from apache_beam.portability import common_urns
-from apache_beam.runners.portability.portable_runner import PortableRunner
+
+from transforms._flink import flink_option
 
 
 class HoldUntilSaved(beam.PTransform):
@@ -17,17 +18,10 @@ class HoldUntilSaved(beam.PTransform):
     def expand(self, events: Any) -> Any:
         # On Flink the shuffle keeps the hold out of the fused stage that makes the events.
         events |= "Shuffle" >> beam.Reshuffle()
-        if _takes_checkpoints(events.pipeline):
+        # Its runner refuses the hold in a job that has no checkpoints.
+        if int(flink_option(events.pipeline, "checkpointing_interval") or 0) > 0:
             events |= "Hold" >> _StableInput(_PassFn())
         return events
-
-
-def _takes_checkpoints(pipeline: beam.Pipeline) -> bool:
-    """Flink's runner refuses the hold without this option, which only its job server declares."""
-    if not isinstance(pipeline.runner, PortableRunner):
-        return False
-    options = pipeline.options.get_all_options(drop_default=True, retain_unknown_options=True)
-    return int(options.get("checkpointing_interval") or 0) > 0
 
 
 class _PassFn(beam.DoFn):

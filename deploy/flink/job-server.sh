@@ -6,7 +6,8 @@
 # Checkpoints go to STATE_FOLDER/checkpoints. Settings, all optional:
 #   JOB_PORT (8099), ARTIFACT_PORT (8098), FLINK_REST_PORT (8081), JAVA_OPTIONS (-Xmx2g),
 #   FLINK_JARS (STATE_FOLDER/jars; fetched from Maven if the folder does not exist),
-#   RESTORE_FROM (a savepoint or chk-N folder, from which every job then starts),
+#   RESTORE_FROM (a savepoint or chk-N folder, from which every job then starts; set it for
+#     `subtle run` as well),
 #   DROP_REMOVED_STEPS (false; true discards the saved state of steps that the job lacks).
 #
 # Beam's Java services take no password and listen on every interface, whatever --job-host says.

@@ -11,6 +11,7 @@ import apache_beam as beam
 
 from subtle._errors import InputError
 from transforms._data import Event
+from transforms._flink import keep_timer_ids
 from transforms._graph import Analyse
 from transforms._hold import HoldUntilSaved
 from transforms._io import scheme_of
@@ -57,6 +58,10 @@ def stream_job(
         if sinks:
             saved = records | f"Save{name}" >> HoldUntilSaved()
             _write(name, saved, sinks)
+    # In the first release each topic had six steps, and these came so many after the last.
+    after = {"Heartbeats/Merge": 4, "Analyse/Join/Partitions": 12, "Analyse/Join/Windows": 15}
+    after["Analyse/Test/ParDo(_TestFn)"] = 18 if joined else 8
+    keep_timer_ids(pipeline, {step: 6 * len(topics) + count for step, count in after.items()})
 
 
 def file_job(
