@@ -20,7 +20,7 @@ from subtle._stored import pack, unpack
 from transforms._data.output import Event, is_alert
 from transforms._io.schemes import Sink, is_file, open_sink, sink_name
 from transforms._io.secrets import is_named, named_url, variable_of
-from transforms._io.sink import Closed, Record, Retries, Unavailable, refusal_delay
+from transforms._io.sink import Closed, Record, Retries, Unavailable, refusal_delay, timed
 
 _log = logging.getLogger(__name__)
 
@@ -82,7 +82,7 @@ class WriteEvents(beam.PTransform):
 
 
 def _line(event: Event) -> bytes:
-    return Record.of(event).line
+    return Record.of(timed(event)).line
 
 
 def _keyed(event: Event) -> tuple[str, bytes]:
@@ -156,7 +156,7 @@ class _Publish(_Sender):
         self._size = 0
 
     def process(self, event: Event) -> None:
-        self._batch.append(Record.of(event))
+        self._batch.append(Record.of(timed(event)))
         self._size += len(self._batch[-1].line)
         if len(self._batch) >= self._sink.batch_size or self._size > 1 << 20:
             self.finish_bundle()

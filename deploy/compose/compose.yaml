@@ -74,7 +74,7 @@ services:
       - --cluster.listen-address=
     ports: ["127.0.0.1:9093:9093"]
     volumes:
-      - ../alertmanager/alertmanager.yml:/etc/alertmanager/alertmanager.yml:ro
+      - ../alertmanager:/etc/alertmanager:ro
       - alertmanager:/alertmanager
     restart: unless-stopped
 

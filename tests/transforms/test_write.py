@@ -79,7 +79,7 @@ def test_a_refused_alert_is_logged_whole_and_offered_again(monkeypatch, caplog):
     with Receiver(in_turn(400, 400)) as hook:
         build(hook.url).run()
     assert hook.ids() == ALERT_IDS[::-1]
-    assert sink.Record.of(EVENTS[0]).line.decode() in caplog.text
+    assert sink.Record.of(EVENTS[0]).line.decode().removesuffix("}") + ',"time":' in caplog.text
 
 
 def test_later_events_prompt_standing_alerts_to_be_repeated(monkeypatch):
@@ -109,6 +109,18 @@ def test_secrets_are_read_on_the_worker_and_are_not_in_the_graph(monkeypatch):
         pipeline.run()
     assert {request.path for request in hook.requests} == {"/hush-path?key=hush-query"}
     assert hook.requests[0].headers["Authorization"] == "Bearer hush-token"
+
+
+def test_a_named_output_is_found_on_the_worker_and_can_be_changed(monkeypatch):
+    pipeline = build("named://pager")
+    assert "WriteEvents(named pager)/Alert" in pipeline.applied_labels
+    with pytest.raises(Exception, match="needs SUBTLE_OUTPUT_PAGER"):
+        pipeline.run()
+    for path in ("/hush-first", "/hush-second"):
+        with Receiver() as hook:
+            monkeypatch.setenv("SUBTLE_OUTPUT_PAGER", hook.url + path)
+            pipeline.run()
+        assert hook.ids() == ALERT_IDS and {request.path for request in hook.requests} == {path}
 
 
 def _inflate(pickled):

@@ -158,7 +158,7 @@ class _OpenSources:
             source = None
         try:
             if source is None:
-                source = KafkaSource(url, share=share)
+                source = KafkaSource(url, share=share, joined=joined)
                 source.open(position)
                 # Without this wait, a reader that kept moving would never read anything.
                 poll = source.poll(_FIRST_FETCH_SECONDS)
