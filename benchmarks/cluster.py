@@ -24,6 +24,7 @@ from confluent_kafka import Producer
 from pipeline._cluster.options import Runner, beam_options
 from pipeline._config import parse_settings
 from pipeline._synthetic import Stream
+from tests.support import analysis
 from tests.support.flink import Flink, reported_count
 from tests.support.offline import private_network
 from tests.support.servers import LEAN_JVM, Kafka, Server
@@ -163,15 +164,15 @@ class Bench:
             stream = Stream(rows=1_500_000, experiments=("e0",), noise_covariates=6)
             settings = parse_settings(stream.configuration(method=method))
             (experiment,), tables = settings.experiments, list(stream.tables())
-            analysis, seconds = Analysis(experiment, settings.input, {}), []
+            handler, seconds = Analysis(experiment, settings.input, {}), []
             for first in range(0, len(tables), 10):
                 table = pa.concat_tables(tables[first : first + 10]).combine_chunks()
                 (chunk,) = analysis.chunks(table)
                 packets = analysis.packets(chunk, experiment, settings.input)
                 start = time.process_time()
-                events = list(analysis.advance(packets))
+                events = list(handler.advance(packets))
                 seconds.append(time.process_time() - start)
-                assert all(event["type"] == "progress" for event in events)
+                assert not analysis.of("rejected", events)
             print(f"one test, {method}: {10 * statistics.mean(seconds[2:]):.1f} µs a row")
 
     def join(self) -> None:

@@ -32,7 +32,7 @@ SETTINGS = {
     "IMAGE": "europe-west1-docker.pkg.dev/shop/images/subtle:1",
     "CONFIG": "gs://settings/subtle.toml",
     "INPUTS": "pubsub://shop/events kafka://a:9092,b:9092/orders",
-    "OUTPUTS": "pubsub://shop/findings alertmanager+https://localhost",
+    "OUTPUTS": "pubsub://shop/findings alertmanager+https://localhost named://pager",
     "DEAD_LETTERS": "gs://archive/dead.jsonl",
     "SECRET": "subtle",
 }
@@ -108,14 +108,19 @@ def test_alerts_are_routed_by_what_they_mean(labels, receiver):
     assert routed.stdout.strip() == receiver
 
 
-def launched(step, folder):
+def launched(step, folder, *, digest="", refusal=None, **changes):
     """The commands of a step of launch.sh, as seen by programs that only take notes."""
     for name in ("gcloud", "docker"):
         note = f'printf "%s\\t" {name} "$@" >>{folder}/calls; echo >>{folder}/calls'
-        (folder / name).write_text(f'#!/bin/sh\n{note}\n[ "$3" != describe ]\n')
+        answer = f'[ "$1" = artifacts ] && [ "$4" = describe ] && exec echo {digest}'
+        (folder / name).write_text(f'#!/bin/sh\n{answer}\n{note}\n[ "$3" != describe ]\n')
         (folder / name).chmod(0o755)
-    path = f"{folder}{os.pathsep}{os.environ['PATH']}"
-    call(DEPLOY / "dataflow" / "launch.sh", step, env=SETTINGS | {"PATH": path})
+    (folder / "calls").touch()
+    variables = SETTINGS | changes | {"PATH": f"{folder}{os.pathsep}{os.environ['PATH']}"}
+    command = [DEPLOY / "dataflow" / "launch.sh", step]
+    done = subprocess.run(command, env=variables, capture_output=True, text=True)
+    assert done.returncode == (2 if refusal else 0) and (refusal or "") in done.stderr
+    assert "hush" not in done.stderr
     return [line.split("\t")[:-1] for line in (folder / "calls").read_text().splitlines()]
 
 
@@ -155,13 +160,23 @@ def test_the_template_is_built_from_files_that_exist(tmp_path):
     assert flag(template, "--metadata-file") == str(METADATA)
 
 
+def test_an_image_that_a_job_may_be_using_is_not_overwritten(tmp_path):
+    assert launched("build", tmp_path, digest="sha256:1f", refusal="Give IMAGE a new tag") == []
+
+
+@pytest.mark.parametrize("url", ["https://a/hush", "slack+https://a?hush", "http://b:hush@a"])
+def test_a_secret_url_is_not_made_a_parameter(url, tmp_path):
+    assert launched("start", tmp_path, OUTPUTS=url, refusal="named://NAME") == []
+
+
 def test_the_launch_gives_the_parameters_that_the_metadata_describes(tmp_path):
     # Google's own message class refuses a field or a type that it does not know.
     described = dataflow_v1beta3.TemplateMetadata.from_json(METADATA.read_text())
-    (command,) = launched("update", tmp_path)
+    (command,) = launched("update", tmp_path, digest="sha256:1f")
     given = dict(pair.split("=", 1) for pair in flag(command, "--parameters")[3:].split("|"))
 
-    assert "--update" in command and given.pop("sdk_container_image") == SETTINGS["IMAGE"]
+    assert "--update" in command
+    assert given.pop("sdk_container_image") == f"{SETTINGS['IMAGE']}@sha256:1f"
     assert given.keys() == {parameter.name for parameter in described.parameters}
     for parameter in described.parameters:
         assert parameter.label and parameter.help_text

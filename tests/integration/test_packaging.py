@@ -31,6 +31,7 @@ SECRETS = {
     "SUBTLE_KAFKA_SECURITY_PROTOCOL": "SASL_SSL",
     "SUBTLE_KAFKA_SASL_PASSWORD": "hush-kafka",
     "SUBTLE_WEBHOOK_TOKEN": "hush-token",
+    "SUBTLE_OUTPUT_PAGER": "https://localhost/hush-pager",
 }
 SECRET_NAME = "projects/shop/secrets/subtle/versions/latest"
 DATAFLOW = [
@@ -41,7 +42,8 @@ DATAFLOW = [
 KAFKA = "kafka://localhost:9092/events"
 SINKS = [
     *("--output", "kafka://localhost:9092/findings", "--output", "pubsub://my-shop/findings"),
-    *("--output", "https://localhost/hooks/hush-path", "--dead-letter", "gs://bucket/dead.jsonl"),
+    *("--output", "https://localhost/hooks/hush-path", "--output", "named://pager"),
+    *("--dead-letter", "gs://bucket/dead.jsonl"),
 ]
 STATEFUL = {"Analyse/Join/Partitions", "Analyse/Join/Windows", "Analyse/Test/ParDo(_TestFn)"}
 LOAD_DOFNS = """
@@ -179,7 +181,7 @@ def test_the_staged_package_is_all_that_a_worker_needs(kafka_job, pubsub_job, tm
     graphs = [job.folder / "pipeline.pb" for job in (kafka_job, pubsub_job)]
     loaded = call(python, "-c", LOAD_DOFNS, *graphs, cwd=tmp_path).stdout.split()
 
-    assert set(loaded) >= {"_ReadFn", "GatherFn", "_ShardFn", "_TestFn", "_Publish", "_Alert"}
+    assert set(loaded) >= {"_ReadFn", "BlocksFn", "_ShardFn", "_TestFn", "_Publish", "_Alert"}
 
 
 def test_files_in_a_bucket_make_a_batch_job(tmp_path_factory):
@@ -193,8 +195,8 @@ def test_the_flex_template_makes_the_same_job_from_its_image(pubsub_job, tmp_pat
     parameters = {
         "inputs": "pubsub://my-shop/events",
         "config": "gs://bucket/subtle.toml",
-        "outputs": " ".join(SINKS[1:6:2]),
-        "dead_letters": SINKS[7],
+        "outputs": " ".join(SINKS[1:8:2]),
+        "dead_letters": SINKS[9],
         "worker_secrets": SECRET_NAME,
     }
     described = json.loads((ROOT / "deploy" / "dataflow" / "metadata.json").read_text())

@@ -1,4 +1,7 @@
-"""Beam's Flink job server, started as deploy/flink tells users to, and its one running job."""
+"""Beam's Flink job server, started as deploy/flink tells users to, and its one running job.
+
+The job runs in the server's own Flink, or on a standing cluster of separate processes.
+"""
 
 import contextlib
 import hashlib
@@ -8,19 +11,22 @@ import re
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 from typing import Any
 
 import requests
+import yaml
 
 from tests.support.servers import LEAN_JVM, Server, free_port, wait_for
-from tests.support.servers_install import cache_folder, program
+from tests.support.servers_install import cache_folder, java, program
 from transforms._experiment.status import next_report
 
 RECIPE = Path(__file__).parents[2] / "deploy" / "flink"
 SCRIPTS = Path(sys.executable).parent
 PATIENCE = 300
+FIRST_RELEASE = "4e8becf"
 
 
 def flink_jars() -> Path:
@@ -29,6 +35,20 @@ def flink_jars() -> Path:
     jars = cache_folder() / f"flink-{version}"
     subprocess.run([RECIPE / "fetch-jars.sh", jars], check=True, timeout=1200)
     return jars
+
+
+def first_release() -> Path:
+    """A folder with the packages of the first release, from this repository's history."""
+    folder = cache_folder() / f"release-{FIRST_RELEASE}"
+    if not folder.exists():
+        git = ["git", "-C", RECIPE.parents[1], "archive", FIRST_RELEASE]
+        done = subprocess.run([*git, "subtle", "transforms", "pipeline"], capture_output=True)
+        assert done.returncode == 0, "The history is missing. Run `git fetch --unshallow`."
+        cache_folder().mkdir(parents=True, exist_ok=True)
+        draft = Path(tempfile.mkdtemp(dir=cache_folder()))
+        subprocess.run(["tar", "-x", "-C", draft], input=done.stdout, check=True)
+        draft.rename(folder)
+    return folder
 
 
 def reported_count(at_most: int) -> int:
@@ -45,6 +65,7 @@ class Flink(Server):
     def __init__(self, folder: Path, jars: Path, environment: dict[str, str]) -> None:
         super().__init__(folder)
         self._rest_port = free_port()
+        self.code: dict[str, str] = {}  # variables that choose the code of launcher and workers
         self._environment = {
             "FLINK_JARS": jars,
             "JOB_PORT": self.port,
@@ -64,11 +85,7 @@ class Flink(Server):
         return ["env", *variables, "sh", "-c", script, recipe, str(self.folder)]
 
     def stop(self, how: signal.Signals = signal.SIGTERM) -> None:
-        workers = self.workers()
-        super().stop(how)
-        for worker in workers:
-            with contextlib.suppress(ProcessLookupError):
-                os.kill(worker, signal.SIGKILL)
+        _stop_with_workers(self, how)
 
     def restore_from(self, path: str) -> None:
         """Restart the server so that its jobs begin from `path`, or afresh given none."""
@@ -79,15 +96,21 @@ class Flink(Server):
 
     def options(self) -> list[str]:
         """What `subtle run` needs to use this server."""
+        worker = {"command": str(RECIPE / "worker.py"), "env": self.code}
         return [
             *("--runner", "PortableRunner", "--job_endpoint", self.address, "--parallelism", "2"),
             *("--environment_type", "PROCESS"),
-            *("--environment_config", json.dumps({"command": str(RECIPE / "worker.py")})),
+            *("--environment_config", json.dumps(worker)),
         ]
 
     def run(self, *arguments: Any) -> subprocess.CompletedProcess[str]:
         command = [str(SCRIPTS / "subtle"), "run", *map(str, arguments), *self.options()]
-        return subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE)
+        variables = (
+            os.environ | self.code | {"RESTORE_FROM": self._environment.get("RESTORE_FROM", "")}
+        )
+        return subprocess.run(
+            command, capture_output=True, text=True, timeout=PATIENCE, env=variables
+        )
 
     def submit(self, *arguments: Any) -> None:
         """Start a streaming job, and wait until all its tasks run."""
@@ -109,7 +132,8 @@ class Flink(Server):
         try:
             return wait_for(unhurried, what, PATIENCE)
         except TimeoutError as error:
-            log = (self.folder / "server.log").read_text().splitlines()
+            logs = self.folder.rglob("server.log")
+            log = [line for path in logs for line in path.read_text().splitlines()]
             faults = dict.fromkeys(
                 line[:400] for line in log if re.search(r"(Error|Exception):", line)
             )
@@ -118,7 +142,7 @@ class Flink(Server):
 
     def job(self, path: str = "", *, method: str = "GET", body: Any = None) -> Any:
         """Call Flink's REST API about the job."""
-        (job,) = self._call("GET", "/jobs")["jobs"]
+        (job,) = self._jobs()
         return self._call(method, f"/jobs/{job['id']}{path}", body)
 
     def checkpoint(self) -> None:
@@ -138,17 +162,15 @@ class Flink(Server):
 
     def workers(self) -> list[int]:
         """The Python processes that this server has started."""
-        if self.process is None:
-            return []
-        listing = subprocess.check_output(["ps", "-A", "-ww", "-o", "pid=,ppid=,args="], text=True)
-        rows = [line.split(maxsplit=2) for line in listing.splitlines()]
-        own = str(self.process.pid)
-        return [int(row[0]) for row in rows if row[1] == own and "worker.py" in row[-1]]
+        return _workers_of(self)
 
     def kill_worker_and_recover(self) -> None:
-        before = self.job("/checkpoints")["counts"]["restored"]
         (worker,) = self.workers()
-        os.kill(worker, signal.SIGKILL)
+        self._recover_from(lambda: os.kill(worker, signal.SIGKILL))
+
+    def _recover_from(self, fault: Any) -> None:
+        before = self.job("/checkpoints")["counts"]["restored"]
+        fault()
         self.wait(lambda: self.job("/checkpoints")["counts"]["restored"] > before, "a restore")
         self.wait_until_running()
 
@@ -158,9 +180,13 @@ class Flink(Server):
         assert not {"failure-cause", "failureCause"} & outcome.keys(), outcome
         return outcome
 
+    def _jobs(self) -> list[Any]:
+        jobs = self._call("GET", "/jobs")["jobs"]
+        return [job for job in jobs if job["status"] not in ("CANCELED", "FAILED", "FINISHED")]
+
     def _up(self) -> bool:
         try:
-            return bool(self._call("GET", "/jobs")["jobs"])
+            return bool(self._jobs())
         except requests.RequestException:
             return False
 
@@ -169,3 +195,107 @@ class Flink(Server):
         response = requests.request(method, url, json=body, timeout=60)
         response.raise_for_status()
         return response.json()
+
+
+class _Daemon(Server):
+    """A job manager or a task manager."""
+
+    def __init__(self, folder: Path, main: str, environment: dict[str, Any]) -> None:
+        super().__init__(folder)
+        self._main, self._environment = f"org.apache.flink.runtime.{main}", environment
+
+    def configure(self, settings: dict[str, Any]) -> None:
+        recipe = yaml.safe_load((RECIPE / "config.yaml").read_text())
+        (self.folder / "config.yaml").write_text(yaml.safe_dump(recipe | settings))
+
+    def command(self) -> list[str]:
+        variables = [f"{name}={value}" for name, value in self._environment.items()]
+        packages = ("java.lang", "java.nio", "java.util", "java.util.concurrent")
+        return [
+            *("env", "-C", str(self.folder), *variables, java(), *LEAN_JVM, "-Xmx1g"),
+            *(f"--add-opens=java.base/{package}=ALL-UNNAMED" for package in packages),
+            *("-cp", f"{self._environment['FLINK_JARS']}/*", self._main, "--configDir", "."),
+        ]
+
+    def stop(self, how: signal.Signals = signal.SIGTERM) -> None:
+        _stop_with_workers(self, how)
+
+
+class StandingFlink(Flink):
+    """A job manager and two task managers, each of which has room for the whole job."""
+
+    def __init__(self, folder: Path, jars: Path, environment: dict[str, str]) -> None:
+        super().__init__(folder, jars, environment)
+        self._savepoint = ""
+        main = "entrypoint.StandaloneSessionClusterEntrypoint"
+        self._master = _Daemon(folder / "master", main, self._environment)
+        main = "taskexecutor.TaskManagerRunner"
+        self._managers = [_Daemon(folder / name, main, self._environment) for name in "ab"]
+        # Flink's own start scripts would work these out.
+        memory = dict.fromkeys(["framework.heap", "task.heap", "jvm-metaspace"], "256m")
+        memory |= dict.fromkeys(["framework.off-heap", "task.off-heap", "managed"], "64m")
+        ranges = [f"{part}.{end}" for part in ("network", "jvm-overhead") for end in ("min", "max")]
+        settings = {
+            **{f"taskmanager.memory.{part}.size": size for part, size in memory.items()},
+            **{f"taskmanager.memory.{part}": "128m" for part in ranges},
+            "taskmanager.cpu.cores": 2.0,
+            "taskmanager.numberOfTaskSlots": 2,
+            "taskmanager.load-balance.mode": "SLOTS",
+            "taskmanager.host": "127.0.0.1",
+            "jobmanager.rpc.address": "127.0.0.1",
+            "jobmanager.rpc.port": self._master.port,
+            "rest.address": "127.0.0.1",
+            "rest.port": self._rest_port,
+            "heartbeat.interval": "1 s",
+            "classloader.resolve-order": "parent-first",
+            "io.tmp.dirs": str(folder),
+            "web.tmpdir": str(folder),
+            "execution.checkpointing.dir": f"file://{folder}/checkpoints",
+            "execution.checkpointing.savepoint-dir": f"file://{folder}/savepoints",
+        }
+        for daemon in (self._master, *self._managers):
+            daemon.configure(settings | {"taskmanager.rpc.port": str(daemon.port)})
+
+    def start(self) -> None:
+        try:
+            for daemon in (self._master, *self._managers):
+                daemon.start()
+            super().start()
+        except BaseException:
+            self.stop(signal.SIGKILL)
+            raise
+
+    def stop(self, how: signal.Signals = signal.SIGTERM) -> None:
+        for daemon in (*self._managers, self._master):
+            daemon.stop(how)
+        super().stop(how)
+
+    def restore_from(self, path: str) -> None:
+        self._savepoint = path
+
+    def options(self) -> list[str]:
+        restore = ["--savepoint_path", self._savepoint] if self._savepoint else []
+        return [*super().options(), "--flink_master", f"127.0.0.1:{self._rest_port}", *restore]
+
+    def busy_task_managers(self) -> int:
+        return sum(bool(_workers_of(manager)) for manager in self._managers)
+
+    def kill_task_manager_and_recover(self) -> None:
+        self._recover_from(lambda: self._managers[0].stop(signal.SIGKILL))
+
+
+def _workers_of(server: Server) -> list[int]:
+    if server.process is None:
+        return []
+    listing = subprocess.check_output(["ps", "-A", "-ww", "-o", "pid=,ppid=,args="], text=True)
+    rows = [line.split(maxsplit=2) for line in listing.splitlines()]
+    own = str(server.process.pid)
+    return [int(row[0]) for row in rows if row[1] == own and "worker.py" in row[-1]]
+
+
+def _stop_with_workers(server: Server, how: signal.Signals) -> None:
+    workers = _workers_of(server)
+    Server.stop(server, how)
+    for worker in workers:
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(worker, signal.SIGKILL)

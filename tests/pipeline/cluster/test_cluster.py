@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import apache_beam as beam
 import pytest
-from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.portability.api import beam_runner_api_pb2 as model
 
 from pipeline._cli import main
 from pipeline._cluster import graph, launch
@@ -44,6 +44,9 @@ DATAFLOW = "--runner dataflow --project p --region r --temp_location gs://bucket
         (f"{TOPIC} {DATAFLOW} --output events.jsonl", "cannot reach events.jsonl"),
         (f"rows.csv {DATAFLOW}", "cannot reach rows.csv"),
         (f"{TOPIC} {DATAFLOW} --experiments streaming_mode_at_least_once", "counts twice"),
+        (f"{TOPIC} {DATAFLOW} --output https://localhost/hush", "as named://NAME"),
+        (f"{TOPIC} {DATAFLOW} --output named://pager", "need SUBTLE_OUTPUT_PAGER"),
+        (f"{TOPIC} {FLINK} --output named://localhost/hush", "comes only a name"),
     ],
 )
 def test_a_job_that_cannot_work_is_refused_before_it_is_sent(call, message, capsys, monkeypatch):
@@ -55,10 +58,36 @@ def test_a_job_that_cannot_work_is_refused_before_it_is_sent(call, message, caps
     assert message in said and "hush" not in said
 
 
-def step_names(urls, settings, outputs):
-    pipeline = beam.Pipeline("FnApiRunner", PipelineOptions(["--streaming"]))
+def stream_job(urls, settings, outputs):
+    pipeline = beam.Pipeline(options=beam_options(Runner.named("flink"), [], streaming=True))
     graph.stream_job(pipeline, urls, settings, outputs, [])
-    return set(pipeline.applied_labels)
+    return pipeline
+
+
+def step_names(*job):
+    return set(stream_job(*job).applied_labels)
+
+
+def test_collections_keep_the_names_of_the_first_release_and_streams_are_unbounded():
+    settings = parse_settings(Stream(rows=0, raw=True).configuration())
+    job = stream_job([TOPIC, "pubsub://my-shop/orders"], settings, ["http://localhost:9"])
+    parts = job.to_runner_api().components
+    names = {name: re.sub(r"^\d+", "", c.unique_name) for name, c in parts.pcollections.items()}
+    inputs = {
+        step.unique_name: [names[name] for name in step.inputs.values()]
+        for step in parts.transforms.values()
+    }
+    # Flink finds a stage's state by the name of the collection that goes into it.
+    assert inputs.items() >= {
+        "ReadKafka(events)/Read": ["ReadKafka(events)/Discover/ParDo(_DiscoverFn).None"],
+        "Heartbeats/Merge": ["Marks.None"],
+        "Analyse/Join/Partitions": ["Analyse/Join/Chunks.None"],
+        "Analyse/Join/Windows": ["Analyse/Join/Gather.None"],
+        "Analyse/Test": ["Analyse/Gather.None"],
+        "WriteEvents(http localhost:9)/Alert": ["WriteEvents(http localhost:9)/Key.None"],
+    }.items()  # fmt: skip
+    bounded = [c for c in parts.pcollections.values() if c.is_bounded == model.IsBounded.BOUNDED]
+    assert [c for c in bounded if not re.search("/(Start|Discover)", c.unique_name)] == []
 
 
 def test_step_names_outlast_a_change_of_experiments_brokers_and_argument_order():
@@ -122,6 +151,13 @@ def follow(runner, *, streaming, ending):
     chosen = Runner.named(runner)
     options = beam_options(chosen, DATAFLOW.split()[2:], streaming=streaming)
     launch._follow(result, chosen, options)
+
+
+@pytest.mark.parametrize("chosen", [[], ["use_multiple_sdk_containers"]])
+def test_a_dataflow_worker_is_one_process_unless_the_user_says_otherwise(chosen):
+    flags = [*DATAFLOW.split()[2:], *(f"--experiments={name}" for name in chosen)]
+    options = beam_options(Runner.named("dataflow"), flags, streaming=True).get_all_options()
+    assert options["experiments"] == (chosen or ["no_use_multiple_sdk_containers"])
 
 
 def test_a_streaming_job_on_dataflow_is_left_running(capsys):
