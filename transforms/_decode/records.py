@@ -44,11 +44,12 @@ def from_records(
     nested: Collection[str] = (),
     *,
     typed: bool = False,
+    checked: bool = True,
 ) -> tuple[dict[str, list[Any]], dict[int, BadRecord]]:
     """Return the good records' cells by field, and the problem with each other one by index.
 
     A field in `nested` may be a list or an object, which becomes JSON text. `typed` records come
-    from a format with more types than JSON has.
+    from a format with more types than JSON has. Values that are not `checked` stay as they are.
     """
     problems = {
         row: _not_an_object(record)
@@ -64,7 +65,7 @@ def from_records(
         if name in nested and kinds & {list, dict}:
             values = [json_text(v) if isinstance(v, list | dict) else v for v in values]
             kinds = kinds - {list, dict} | {str}
-        if not _plainly_good(values, kinds):
+        if checked and not _plainly_good(values, kinds):
             for row, value in enumerate(values):
                 if value is not None and (problem := _check(name, value)):
                     problems.setdefault(row, problem)
