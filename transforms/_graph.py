@@ -34,6 +34,7 @@ from transforms._mapping.lookups import with_checksums
 from transforms._route_step import _RouteFn
 from transforms._settings.settings import Settings
 from transforms._state.cells import Store
+from transforms._stateful import in_rounds
 
 
 class Outputs(NamedTuple):
@@ -67,7 +68,7 @@ class Analyse(beam.PTransform):
         tested = (
             keyed
             | "Gather" >> beam.Flatten().with_output_types(Keyed)
-            | "Test" >> beam.ParDo(_TestFn(settings, store)).with_outputs("dead", main="events")
+            | "Test" >> in_rounds(_TestFn(settings, store)).with_outputs("dead", main="events")
         )
         return Outputs(tested.events, tested.dead, closing)
 

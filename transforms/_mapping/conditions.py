@@ -1,8 +1,10 @@
-"""Reads the column in which a chunk tells which rows meet a condition.
+"""The column in which a chunk tells which rows meet a condition.
 
 Its values are true or false. Where the condition could not be worked out for some row, they are
 text: "true", "false", or the cause.
 """
+
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -11,9 +13,23 @@ import pyarrow.compute as pc
 from transforms._data import columns as col
 from transforms._data.elements import Chunk
 from transforms._data.sieve import Sieve
+from transforms._mapping.sql.expression import Expression, cause, work_out
 from transforms._settings.sources import where_column
 
 FAILED = "bad_expression"  # the dead letter's reason
+
+
+def condition_columns(
+    conditions: Sequence[Expression], columns: Mapping[str, pa.Array], rows: int
+) -> dict[str, pa.Array]:
+    tested = {}
+    for each, (holds, failed) in zip(conditions, work_out(conditions, columns, rows), strict=True):
+        holds = holds.fill_null(False)
+        if failed.any():
+            causes = pa.array(list(map(cause(each, columns), np.flatnonzero(failed).tolist())))
+            holds = pc.replace_with_mask(holds.cast(pa.string()), pa.array(failed), causes)
+        tested[where_column(each.text)] = holds
+    return tested
 
 
 def meets(chunk: Chunk, condition: str, sieve: Sieve | None = None) -> np.ndarray:

@@ -54,12 +54,12 @@ def check_mapping(sources: Sequence[Source], lookups: Sequence[Lookup]) -> None:
     encodings: dict[str | None, tuple[str, Any]] = {}
     for source in sources:
         _check_encoding(source, f"sources.{source.name}")
-        own = (source.registry, source.schema, source.message, source.framed)
+        own = (source.unnest, source.registry, source.schema, source.message, source.framed)
         first, theirs = encodings.setdefault(source.match, (source.name, own))
         if own != theirs:
             raise InputError(
                 f"sources.{first} and sources.{source.name} read the same inputs, so give both the "
-                "same `registry`, `schema`, `message` and `framed`."
+                "same `unnest`, `registry`, `schema`, `message` and `framed`."
             )
 
 
