@@ -18,8 +18,8 @@ from prometheus_client.core import Metric
 from prometheus_client.exposition import choose_encoder
 
 from pipeline._status.document import document
-from pipeline._status.metrics import Pulse, families
 from pipeline._status.model import Report
+from pipeline._status.prometheus import Pulse, families
 from pipeline._status.stored import Snapshot, read_snapshot
 from subtle._errors import InputError, RunError
 

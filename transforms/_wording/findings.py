@@ -40,7 +40,7 @@ def describe(event: Event) -> Finding:
     tell = {"recommendation": _advice, "rejected": _rejection, "rule_checked": _check}
     finding = tell.get(event["type"], _undecided)(event)
     if event["type"] == "recommendation" and event.get("alert") and not event.get("proven"):
-        finding.facts.insert(0, ("Changed", "The advice that was proven no longer stands."))
+        finding.facts.insert(0, ("Changed", "The earlier advice no longer stands."))
     finding.facts.extend(_losses(event))
     return _doubted(event, finding) if in_doubt(event) else finding
 
