@@ -1,19 +1,24 @@
 """The sinks against a real Kafka broker, Google's Pub/Sub emulator and a real Alertmanager."""
 
+import html
 import json
+import re
 import signal
 import subprocess
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import apache_beam as beam
 import pytest
+import yaml
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 
+from tests.support.advice import advice
 from tests.support.events import RULE, event
 from tests.support.outbox import running
 from tests.support.receiver import Receiver
-from tests.support.servers import unique, wait_for
+from tests.support.servers import Alertmanager, unique, wait_for
 from tests.support.servers_install import program
 from transforms._io.http import alertmanager as http_alertmanager
 from transforms._io.kafka import sink
@@ -120,3 +125,32 @@ def test_the_transform_delivers_to_all_three(kafka, pubsub, alertmanager):
     assert [json.loads(message.value()) for message in kafka.messages(topic)] == EVENTS
     assert len(pubsub.pull(subscription)) == len(EVENTS)
     assert [alert["annotations"]["id"] for alert in alertmanager.alerts()] == [EVENTS[-1]["id"]]
+
+
+def test_slack_gets_words_through_alertmanager_with_the_shipped_template(tmp_path):
+    folder = Path(__file__).parents[2] / "deploy" / "alertmanager"
+    routing = (folder / "alertmanager.yml").read_text()
+    example = yaml.safe_load("\n".join(re.findall(r"^#  ( .*)", routing, re.MULTILINE)))
+    config = yaml.safe_load(routing) | {"templates": [str(folder / "subtle.tmpl")]}
+    config["route"]["group_wait"] = "0s"
+    mention = "<!channel> @here <https://a.example|go>"
+    sizes = {"observed": {"A": 1200, "B": 800}, "expected": {"A": 1000, "B": 1000}}
+    events = [advice(experiment=mention), event("warning", code="sample_ratio_mismatch", **sizes)]
+    with Receiver() as slack:
+        (channel,) = example[0]["slack_configs"]
+        channel["api_url"] = slack.url
+        del channel["api_url_file"]
+        config["receivers"] = [r | {"slack_configs": [channel]} for r in config["receivers"]]
+        with (
+            Alertmanager(tmp_path / "alertmanager", yaml.safe_dump(config)) as alertmanager,
+            running(tmp_path, alertmanager.url) as run,
+        ):
+            run.commit(events)
+            wait_for(lambda: len(slack.accepted) >= 2, "both messages", 60)
+    messages = {a["color"]: a for body in slack.accepted for a in body["attachments"]}
+    for words in ("Ship variant “B” only where age &gt; 34", "+5.0 points (+4.0 to", "Next: Ship"):
+        assert words in messages["good"]["text"]
+    assert "“B” had 800 where 1,000 were expected" in messages["warning"]["text"]
+    for part in ("title", "text", "fallback"):
+        assert mention in html.unescape(messages["good"][part]).replace("\u200b", "")
+        assert not re.search(r"<|@here|://|a\.example", messages["good"][part])
