@@ -209,8 +209,8 @@ def _spell_floats(array: pa.Array) -> pa.Array:
 def _parse(words: pa.Array, truth: bool) -> tuple[np.ndarray, np.ndarray]:
     words = pc.utf8_trim_whitespace(words)
     numeric = pc.match_substring_regex(words, NUMBER_PATTERN)
-    if numeric.false_count:
-        others = pc.invert(numeric)
+    others = pc.and_not(pc.match_substring_regex(words, r"[\d-]"), numeric)
+    if others.true_count:
         words = pc.replace_with_mask(words, others, as_plain_numbers(words.filter(others)))
         numeric = pc.match_substring_regex(words, NUMBER_PATTERN)
     words = pc.utf8_lower(words)

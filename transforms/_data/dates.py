@@ -4,6 +4,7 @@ One pattern cuts each value into its day, clock and zone. A column has few diffe
 zones, so Python can afford to read those.
 """
 
+import contextlib
 import functools
 import re
 from datetime import date
@@ -49,12 +50,8 @@ def read_dates(text: pa.Array, order: str | None = None) -> np.ndarray:
 
     A day such as 01/02/2026 is read only given the `order` of its parts: "dmy" or "mdy".
     """
-    for kind in (pa.timestamp("us", "UTC"), pa.timestamp("us")):
-        try:
-            text[:8].cast(kind)  # A cast that fails is slow, so try a few values first.
-            return text.cast(kind).cast(pa.int64()).fill_null(NEVER).to_numpy()
-        except pa.ArrowInvalid:
-            continue
+    if (times := _as_iso(text)) is not None:
+        return times
     times = np.full(len(text), NEVER)
     text = pc.replace_substring_regex(text, _YEAR_LAST, r"\1 \3 \2")
     rows = np.flatnonzero(_true(pc.match_substring_regex(text, _MOMENT)))
@@ -89,6 +86,20 @@ def order_of(days: set[str]) -> str | None:
     firsts, lasts = ({part[at] for part in parts} for at in (0, 2))
     could_be_days = all(len(last) == 2 and 1 <= int(last) <= 31 for last in lasts)
     return None if could_be_days and len(firsts) <= len(lasts) else "dmy"
+
+
+def _as_iso(text: pa.Array) -> np.ndarray | None:
+    """Arrow reads ISO 8601 some fifty times faster than the pattern, but all or nothing."""
+    first = text.drop_null()[:1].to_pylist()
+    # Warehouses put a space before the zone.
+    for spaced, closed in ((" UTC", "Z"), (" Z", "Z"), (" +", "+"), (" -", "-")):
+        if first and spaced in first[0]:
+            text = pc.replace_substring(text, spaced, closed)
+    for kind in (pa.timestamp("us", "UTC"), pa.timestamp("us")):
+        with contextlib.suppress(pa.ArrowInvalid):
+            text[:8].cast(kind)  # A cast that fails is slow, so try a few values first.
+            return text.cast(kind).cast(pa.int64()).fill_null(NEVER).to_numpy()
+    return None
 
 
 @functools.lru_cache(1 << 16)

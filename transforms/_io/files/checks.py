@@ -7,7 +7,7 @@ from subtle._errors import InputError
 from transforms._data import columns as col
 from transforms._data.amounts import currencies
 from transforms._io.files.numbers import holds_more_than
-from transforms._io.files.reader import Reader, Wrapper, glance
+from transforms._io.files.reader import Reader, Wrapper, glance, is_scalar
 
 
 class Checked(Wrapper):
@@ -20,9 +20,10 @@ class Checked(Wrapper):
 
     def change(self, table: pa.Table, rows: int) -> pa.Table:
         for name in sorted(self.request.amounts):
-            self._check_currencies(name, col.column(table, name))
+            if is_scalar(table, name):
+                self._check_currencies(name, col.column(table, name))
         unit = self.request.input.unit
-        if unit in table.column_names and unit not in self.request.nested and not self._rounded:
+        if unit is not None and is_scalar(table, unit) and not self._rounded:
             ids = glance(table, unit)
             rounded = pc.match_substring_regex(ids, r"^\d([.,]\d+)?[eE]\+\d\d$")
             self._rounded = ids.filter(rounded).to_pylist()

@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 
 from transforms._data import columns as col
 from transforms._data.dates import NEVER, days_in_doubt, order_of, read_dates
-from transforms._io.files.reader import Reader, Wrapper, glance
+from transforms._io.files.reader import Reader, Wrapper, glance, is_scalar
 
 _COMPACT = r"^(199\d|20\d\d)(0[1-9]|1[0-2])([0-2]\d|3[01])$"
 
@@ -23,7 +23,7 @@ class WithSettledDays(Wrapper):
     def change(self, table: pa.Table, rows: int) -> pa.Table:
         wanted = self.request.times
         for index, name in enumerate(table.column_names):
-            if name in self.request.nested or (wanted is not None and name not in wanted):
+            if not is_scalar(table, name) or (wanted is not None and name not in wanted):
                 continue
             if name == self.request.input.time and self._is_compact(name, table):
                 text = col.texts(col.column(table, name))

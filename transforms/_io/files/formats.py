@@ -64,6 +64,11 @@ def _of_its_format(origin: Origin, request: Request) -> Reader:
 
         origin.complete()
         return ParquetReader(origin, request)
+    if magic == b"Obj\x01":
+        from transforms._io.files.avro import AvroReader
+
+        origin.complete()
+        return AvroReader(origin, request)
     if magic == b"PK\x03\x04":
         from transforms._io.files import workbook
 

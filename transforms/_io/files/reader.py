@@ -246,6 +246,13 @@ def stacked(chunks: Sequence[Chunk]) -> Chunk:
     )
 
 
+def is_scalar(table: pa.Table, name: str) -> bool:
+    """Whether a table has such a column, of single values."""
+    if name not in table.column_names:
+        return False
+    return table[name].type == col.MIXED or not pa.types.is_nested(table[name].type)
+
+
 def glance(table: pa.Table, name: str) -> pa.Array:
     """A few values from all over a column, as text, which show cheaply what it holds."""
     column = table[name]
