@@ -13,7 +13,7 @@ from typing import Any
 from pipeline._terminal import Handler, say
 from subtle._errors import InputError, RunError, suggest
 
-COMMANDS = ("run", "status", "demo", "init", "report", "plan", "simulate")
+COMMANDS = ("run", "status", "forget", "demo", "init", "report", "plan", "simulate")
 _EXAMPLES = """examples:
   subtle demo
   subtle init export.csv --output subtle.toml
