@@ -47,10 +47,11 @@ class Outbox:
         self._outputs = self._name_sinks(outputs)
         self._dead_letters = self._name_sinks(dead_letters)
         self._deliveries: dict[str, Delivery] = {}
-        if any(self._sinks[key].kind == "alertmanager" for key in self._dead_letters):
+        kinds = {self._sinks[key].kind for key in self._dead_letters}
+        for kind in kinds & {"alertmanager", "slack"}:
             raise InputError(
-                "Alertmanager cannot hold dead letters. Send them to a file or a topic; "
-                "as an --output, Alertmanager gets a warning with their number."
+                f"{kind.title()} cannot hold dead letters. Send them to a file or a topic; "
+                "as an --output, it gets a warning with their number."
             )
         with contextlib.ExitStack() as on_failure:
             for sink in self._sinks.values():

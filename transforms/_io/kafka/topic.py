@@ -22,6 +22,7 @@ from transforms._io.kafka.client import KAFKA_PREFIX, KafkaAddress, kafka_client
 
 ANSWER_SECONDS = 15.0
 
+_ATTEMPTS = 3
 _DESCRIBE_SECONDS = 60.0
 _SECURITY_ERRORS = {"_AUTHENTICATION", "_SSL", "SASL_AUTHENTICATION_FAILED"}
 
@@ -53,9 +54,7 @@ class Topic:
         self._described = 0.0
         # A time-out does not say why; the client's last error does.
         self._errors: list[Any] = []
-        # Asking about a topic must not make a broker create it.
-        fixed = {"error_cb": self._errors.append, "allow.auto.create.topics": False}
-        self._admin = kafka_client(AdminClient, address, fixed=fixed)
+        self._connect()
 
     def read_ends(self) -> TopicEnds:
         # confluent-kafka 2.16 leaks an object on each describe_topics: 10 MB a day at one a second.
@@ -108,12 +107,27 @@ class Topic:
                 f"that needs TLS or a login, {KAFKA_PREFIX}SECURITY_PROTOCOL."
             ) from None
 
-    def _describe(self) -> TopicEnds:
-        asked, name = time.monotonic(), self._address.topic
+    def _connect(self) -> None:
+        # Asking about a topic must not make a broker create it.
+        fixed = {"error_cb": self._errors.append, "allow.auto.create.topics": False}
+        self._admin = kafka_client(AdminClient, self._address, fixed=fixed)
+
+    def _description(self, attempts: int = _ATTEMPTS) -> Any:
+        name = self._address.topic
         futures = self._admin.describe_topics(
-            TopicCollection([name]), request_timeout=ANSWER_SECONDS
+            TopicCollection([name]), request_timeout=ANSWER_SECONDS / _ATTEMPTS
         )
-        topic = self._answer(futures[name])
+        try:
+            return self._answer(futures[name])
+        except NoAnswer:
+            if attempts == 1 or self._stopping.is_set():
+                raise
+        # The client puts this question to one broker, and keeps to it even if it has just died.
+        self._connect()
+        return self._description(attempts - 1)
+
+    def _describe(self) -> TopicEnds:
+        asked, topic = time.monotonic(), self._description()
         self._described = asked
         known = topic.topic_id.get_most_significant_bits()
         ends = self._ends({each.id: each.leader is not None for each in topic.partitions})
