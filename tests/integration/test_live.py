@@ -13,9 +13,9 @@ import pytest
 
 from pipeline._cli import main
 from pipeline._synthetic import Stream
-from tests.support.live import LiveRun
+from tests.support.live import LiveRun, by_experiment, events_of_a_file
 from tests.support.receiver import Receiver
-from tests.support.runs import read_lines, run
+from tests.support.runs import read_lines, untimed
 from tests.support.servers import free_port, unique, wait_for
 
 pytestmark = pytest.mark.integration
@@ -31,21 +31,11 @@ def of(events, kind):
     return [event for event in events if event["type"] == kind]
 
 
-def by_experiment(events):
-    """Each experiment's events in order, without the reports that close a file."""
-    ordered = sorted(events, key=lambda event: event["experiment"])
-    return [event for event in ordered if not event.get("final") and event["type"] != "warning"]
-
-
 @pytest.fixture(scope="module")
 def expected(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("file")
-    STREAM.write(folder / "rows.jsonl")
-    (folder / "subtle.toml").write_text(CONFIGURATION)
-    result = run(folder / "rows.jsonl", "--config", folder / "subtle.toml", folder=folder)
-    assert [event["experiment"] for event in result.of("rejected")] == ["checkout"]
-    closing = result.of("rule_checked")[-1]
-    return by_experiment(event for event in result.events if event is not closing)
+    events = events_of_a_file(STREAM, CONFIGURATION, tmp_path_factory.mktemp("file"))
+    assert [event["experiment"] for event in of(events, "rejected")] == ["checkout"]
+    return events
 
 
 def finish(job, count=STREAM.rows, number=signal.SIGTERM):
@@ -165,7 +155,9 @@ def test_alerts_wait_out_a_sink_outage_and_a_crash(kafka, alertmanager, tmp_path
         with Receiver(port=port) as webhook:
             wait_for(lambda: job.metrics()["waiting_events"] == 0, "delivery")
         finish(job)
-    assert webhook.accepted == [e for e in expected if e["type"] == "rejected" or e.get("alert")]
+    assert untimed(webhook.accepted) == [
+        e for e in expected if e["type"] == "rejected" or e.get("alert")
+    ]
     assert [alert["labels"]["experiment"] for alert in alertmanager.alerts()] == ["checkout"] * 2
 
 

@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,6 +14,8 @@ import requests
 from prometheus_client.parser import text_string_to_metric_families
 
 from pipeline._cli import main
+from pipeline._synthetic import Stream
+from tests.support.runs import run, untimed
 from tests.support.servers import free_port, wait_for
 
 COMMAND = str(Path(sys.executable).with_name("subtle"))
@@ -66,6 +68,7 @@ class LiveRun:
         self.events_path = (disk or folder) / "events.jsonl"
         self.letters_path = self.state / "dead-letters.jsonl"
         self._port = free_port()
+        self.page = f"http://127.0.0.1:{self._port}/"
         self._process: Any = None
 
     def arguments(self) -> list[str]:
@@ -86,13 +89,31 @@ class LiveRun:
         assert self._process.poll() is None, self.log.read_text()
         totals: dict[str, float] = defaultdict(float)
         try:
-            page = requests.get(f"http://127.0.0.1:{self._port}/metrics", timeout=60).text
+            page = requests.get(f"{self.page}metrics", timeout=60).text
         except requests.ConnectionError:
             return totals
         for family in text_string_to_metric_families(page):
             for sample in family.samples:
                 totals[sample.name.removeprefix("subtle_")] += sample.value
         return totals
+
+    def reload(self, configuration: str) -> bool:
+        """Send SIGHUP with this configuration in place, and return whether it was taken."""
+
+        def counts() -> tuple[float, float]:
+            now = self.metrics()
+            return now["reloads_total"], now["failed_reloads_total"]
+
+        before = counts()
+        self.hang_up(configuration)
+        wait_for(lambda: counts() != before, "the reload")
+        return counts()[0] > before[0]
+
+    def hang_up(self, configuration: str) -> None:
+        draft = self.configuration.with_suffix(".new")
+        draft.write_text(configuration)
+        draft.replace(self.configuration)
+        self._process.send_signal(signal.SIGHUP)
 
     def wait_until_reading(self) -> None:
         wait_for(lambda: self.metrics()["last_poll_timestamp_seconds"], "the first poll")
@@ -121,3 +142,24 @@ class LiveRun:
 
     def __exit__(self, *_: object) -> None:
         self.stop(signal.SIGKILL)
+
+
+def by_experiment(events: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Each experiment's events in order, without warnings or the reports that close a file."""
+    ordered = sorted(untimed(events), key=lambda event: event["experiment"])
+    return [event for event in ordered if not event.get("final") and event["type"] != "warning"]
+
+
+def events_of_a_file(stream: Stream, configuration: str, folder: Path) -> list[dict[str, Any]]:
+    """What a live run must have sent once it has used the whole of `stream`."""
+    stream.write(folder / "rows.jsonl")
+    whole = "[input]\ncomplete_until = 2026-01-01T00:00:00Z" if stream.raw else "[input]"
+    (folder / "file.toml").write_text(configuration.replace("[input]", whole))
+    result = run(folder / "rows.jsonl", "--config", folder / "file.toml", folder=folder)
+    closing = {event["experiment"]: event for event in result.of("rule_checked")}
+    return by_experiment(e for e in result.events if e is not closing.get(e["experiment"]))
+
+
+def ticks(moment: float) -> list[bytes]:
+    """Enough events of no interest to move a partition's clock to `moment`."""
+    return [b'{"event":"page","user_id":"v%d","ts":%f}' % (i, moment) for i in range(100)]

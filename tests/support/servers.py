@@ -164,6 +164,10 @@ class Kafka(Server):
             "num.network.threads": 1,
             "num.io.threads": 2,
         }
+        if len(self._controllers) > 1:  # so that a dead node is soon replaced
+            properties["broker.heartbeat.interval.ms"] = 500
+            properties["broker.session.timeout.ms"] = 4000
+            properties["unclean.leader.election.interval.ms"] = 1000
         self._properties.write_text("".join(f"{k}={v}\n" for k, v in properties.items()))
         storage = ["kafka.tools.StorageTool", "format", "--ignore-formatted"]
         storage += ["--cluster-id", "c3VidGxlLXRlc3Qtbm9kZQ"]
