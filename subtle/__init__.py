@@ -6,6 +6,8 @@ from subtle._lazy import exports
 
 if TYPE_CHECKING:
     from subtle import simulation
+    from subtle._advice.advice import Advice
+    from subtle._advisor import Advisor
     from subtle._baselines import MixtureSPRT, SequentialScoreTest
     from subtle._errors import InputError, StateError
     from subtle._fixed_horizon import FixedHorizonTest
@@ -16,6 +18,8 @@ else:
     __getattr__ = exports(__name__)
 
 __all__ = [
+    "Advice",
+    "Advisor",
     "FixedHorizonTest",
     "InputError",
     "MixtureSPRT",

@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from subtle._jit import kernel
-from subtle._models.effect import Prediction
+from subtle._models.effect import Prediction, Probe
 from subtle._models.rows import Rows
 from subtle._options import Options
 
@@ -59,6 +59,9 @@ class Betting:
             "balance": float(np.mean(training.propensity * (1 - training.propensity))),
         }
 
+    def follow(self, probe: Probe, seen: int) -> None:
+        """The stakes follow the posterior by themselves."""
+
     def _scaled(self, outcome: np.ndarray) -> np.ndarray:
         return (outcome - self._low) / self._range
 
@@ -68,8 +71,9 @@ class Betting:
     def log_factors(self, rows: Rows, prediction: Prediction, batch_size: int) -> np.ndarray:
         """Return batches × bettors: the log of what each batch does to each wealth."""
         chance, centre = rows.propensity, self._centre(rows, prediction)
-        scores = (rows.treated - chance) * (self._scaled(rows.outcome) - centre)
-        worst_loss = np.maximum((1 - chance) * centre, chance * (1 - centre))
+        cost = chance * (1 - chance) * (prediction.cost / self._range)
+        scores = (rows.treated - chance) * (self._scaled(rows.outcome) - centre) - cost
+        worst_loss = np.maximum((1 - chance) * centre, chance * (1 - centre)) + cost
         # The stake that grows wealth fastest is near the effect over the outcome's variance.
         variance = self.numbers["variance"]
         local = (variance + self.numbers["dispersion"] * centre * (1 - centre)) / 2
@@ -87,7 +91,7 @@ class Betting:
         size = self._batch_size
         steps = np.empty((len(rows) // size, len(self.totals)))
         steps[:, 0] = size
-        differences = prediction.scores(rows) * (prediction.effect > 0)
+        differences = prediction.scores(rows) * (prediction.gain > 0)
         steps[:, 1] = differences.reshape(-1, size).sum(axis=1)
         steps[:, 2:] = self.log_factors(rows, prediction, size)
         self._ahead = totals = np.vstack([self.totals, steps]).cumsum(axis=0)[1:]

@@ -21,24 +21,31 @@ class Options:
     They are stored by name, so a new one needs a default that keeps older state as it was.
     """
 
-    method: str
-    alpha: float
-    batch_size: int
+    method: str = "subtle"
+    alpha: float = 0.05
+    batch_size: int = 20
     initial_size: int
-    max_samples: int | None
-    mixture_variance: float | None
-    propensity: float | None
-    seed: int
-    direction: str
-    bounds: tuple[float, float] | None
-    find_rule: bool
-    learner: Any
-    effect_model: str
-    refit_growth: float | None
-    training_size: int | None
-    out_of_bag: bool
-    guards: bool
+    max_samples: int | None = None
+    mixture_variance: float | None = None
+    propensity: float | None = None
+    seed: int = 0
+    direction: str = "benefit"
+    bounds: tuple[float, float] | None = None
+    minimum_effect: float = 0.0
+    find_rule: bool = True
     estimator: str = "built-in"
+    learner: Any = None
+    effect_model: str = "shrunken"
+    refit_growth: float | None = None
+    training_size: int | None = None
+    out_of_bag: bool = True
+    guards: bool = True
+
+    @property
+    def uses_posterior(self) -> bool:
+        """Whether θ̂ comes from the posterior over boxes, and not from two arms' models."""
+        built_in = self.learner is None and self.estimator == "built-in"
+        return built_in and self.effect_model == "shrunken"
 
     @property
     def sign(self) -> float:
@@ -53,10 +60,12 @@ class Options:
 
 
 def checked_options(**given: Any) -> Options:
+    """Fill in the defaults, and check them all."""
+    given = vars(Options(initial_size=0)) | {"initial_size": None} | given
     _choice("method", given["method"], list(_INITIAL_SIZES))
     _choice("direction", given["direction"], ["benefit", "harm"])
     _choice("effect_model", given["effect_model"], ["shrunken", "difference"])
-    _choice("estimator", given.setdefault("estimator", "built-in"), ["built-in", "scikit-learn"])
+    _choice("estimator", given["estimator"], ["built-in", "scikit-learn"])
     if given["initial_size"] is None:
         given["initial_size"] = _INITIAL_SIZES[given["method"]]
     for name, least in (("batch_size", 1), ("initial_size", 2), ("seed", 0)):
@@ -76,6 +85,12 @@ def checked_options(**given: Any) -> Options:
         if not (_is_number(growth) and 1 <= growth < math.inf):
             raise InputError(f"refit_growth must be a number of at least 1, got {growth!r}.")
         given["refit_growth"] = float(growth)
+    if not (_is_number(cost := given["minimum_effect"]) and 0 <= cost <= _LARGEST_OUTCOME):
+        raise InputError(
+            "minimum_effect is the cost of treating a unit, so it must be a number of at least 0 "
+            f"in either direction, got {cost!r}."
+        )
+    given["minimum_effect"] = float(cost)
     for name in ("find_rule", "out_of_bag", "guards"):
         if not isinstance(given[name], bool | np.bool_):
             raise InputError(f"{name} must be True or False, got {given[name]!r}.")

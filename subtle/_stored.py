@@ -6,6 +6,7 @@ bytes in header order, CRC-32 of all before it (u32). Nothing is pickled.
 
 import json
 import math
+import re
 import struct
 import zlib
 from collections.abc import Callable, Mapping
@@ -20,6 +21,8 @@ _MAGIC = b"SBTL"
 _PREFIX = struct.Struct("<4sHI")
 _CHECKSUM = struct.Struct("<I")
 
+# Cells by name: a mark that changes whenever the bytes would, and a function that makes them.
+Parts = dict[str, tuple[Any, Callable[[], bytes]]]
 Migration = Callable[[dict[str, Any], dict[str, np.ndarray]], None]
 _migrations: dict[tuple[str, int], Migration] = {}
 
@@ -56,6 +59,12 @@ def pack(
     for part in parts:
         checksum = zlib.crc32(part, checksum)
     return b"".join([*parts, _CHECKSUM.pack(checksum)])
+
+
+def kind_of(data: bytes) -> str | None:
+    """What `data` says that it holds, unchecked."""
+    found = re.match(rb'{"kind": "([^"]*)"', data[_PREFIX.size : 100])
+    return found[1].decode(errors="replace") if found else None
 
 
 def unpack(kind: str, data: bytes) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -1,16 +1,16 @@
 """The public face of the sequential subgroup test."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Literal, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from subtle import _stored
+from subtle._allocation import Allocation
 from subtle._models.covariates import Arrivals, Encoder
 from subtle._options import checked_options, checked_rows
 from subtle._result import Result
-from subtle._saving import Saved, all_cells, load_cells
+from subtle._saving import Saved, all_cells, joined_cells, load_cells, split_cells
 from subtle._sequential import Engine
 from subtle._value_difference import ValueDifference
 
@@ -36,6 +36,8 @@ class SubgroupTest:
         seed: Seeds the forests and the training sample.
         direction: "benefit" seeks a subgroup whose outcome rises, "harm" one where it falls.
         bounds: Outcomes are capped to (low, high). "betting" needs them unless outcomes are 0 or 1.
+        minimum_effect: The cost of treating a unit, in the outcome's unit. The null becomes that
+            nobody gains more than this.
         find_rule: Whether a rejection comes with its rule. Simulations run faster without.
         estimator: "scikit-learn" is the paper's: a random forest for each arm, and θ̂ their
             difference. It is slower and noisier than "built-in".
@@ -71,6 +73,7 @@ class SubgroupTest:
         seed: int = 0,
         direction: Literal["benefit", "harm"] = "benefit",
         bounds: tuple[float, float] | None = None,
+        minimum_effect: float = 0.0,
         find_rule: bool = True,
         estimator: Literal["built-in", "scikit-learn"] = "built-in",
         learner: Any = None,
@@ -91,6 +94,7 @@ class SubgroupTest:
             seed=seed,
             direction=direction,
             bounds=bounds,
+            minimum_effect=minimum_effect,
             find_rule=find_rule,
             estimator=estimator,
             learner=learner,
@@ -121,33 +125,47 @@ class SubgroupTest:
 
         Args:
             covariates: An array of rows by columns, a DataFrame, an Arrow table, a dict of columns
-                or None. Text, booleans and categoricals are levels; values may be missing.
+                or None. Text, booleans and categoricals are levels, and dates are ordered;
+                values may be missing.
             treated: True or 1 for the treatment, False or 0 for the control.
             outcome: A finite number for each row.
             propensity: Each row's chance of being treated, whichever arm it got. It overrides the
                 test's own.
         """
-        options, encoder = self._engine.options, self._engine.encoder
-        treated, outcome, chance = checked_rows(options, treated, outcome, propensity)
-        if len(treated) and not self._engine.decided:
-            first_rows = encoder.names is None
-            columns = encoder.read(covariates, len(treated))
-            if first_rows:  # only now is the number of covariates known
-                self._engine = Engine(options, encoder)
-            self._engine.feed(Arrivals(encoder, columns, treated, outcome, chance))
-        return self.result
+        return self._feed(covariates, treated, outcome, propensity, watch=True)
 
     def to_bytes(self) -> bytes:
         """Return the settings and the whole state, in a versioned format with no pickles."""
-        cells = all_cells(self._engine)
-        arrays = {name: np.frombuffer(cell, np.uint8) for name, cell in cells.items()}
-        return _stored.pack("SubgroupTest", {}, arrays)
+        return joined_cells("SubgroupTest", self._all_cells())
 
     @classmethod
     def from_bytes(cls, data: bytes) -> Self:
         """Return a test that goes on exactly as the one that gave `data` would."""
-        _, arrays = _stored.unpack("SubgroupTest", data)
-        return cls._from_cells({name: array.tobytes() for name, array in arrays.items()})
+        return cls._from_cells(split_cells("SubgroupTest", data))
+
+    def _feed(
+        self,
+        covariates: Any,
+        treated: ArrayLike,
+        outcome: ArrayLike,
+        propensity: ArrayLike | None = None,
+        *,
+        watch: bool = False,
+    ) -> Result:
+        """`update`, for a caller that watches the covariates itself, once for many tests."""
+        engine = self._engine
+        vectors = checked_rows(engine.options, treated, outcome, propensity)
+        if len(vectors[0]) and not engine.finished:
+            first_rows = engine.encoder.names is None
+            columns = engine.encoder.read(covariates, len(vectors[0]))
+            if first_rows:
+                engine.start()
+            watcher = engine.allocation.watch if watch else None
+            engine.feed(Arrivals(engine.encoder, columns, vectors, watcher))
+        return self.result
+
+    def _all_cells(self) -> dict[str, bytes]:
+        return all_cells(self._engine)
 
     def _changed_cells(self) -> dict[str, bytes | None]:
         """The cells that changed since the last call or the load. None deletes one."""
@@ -157,8 +175,16 @@ class SubgroupTest:
     def _from_cells(cls, cells: Mapping[str, bytes]) -> Self:
         test = cls.__new__(cls)
         test._engine = load_cells(cells)
-        test._saved = Saved(cells, test._engine.training.model)
+        test._saved = Saved(test._engine, cells)
         return test
+
+    @property
+    def _allocation(self) -> Allocation:
+        return self._engine.allocation
+
+    def _set_alpha(self, alpha: float) -> None:
+        """From the next row on."""
+        self._engine.options = replace(self._engine.options, alpha=alpha)
 
     def _standardized_sum(self) -> tuple[float, int]:
         """R_k and k of the method "subtle"."""

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import log_ndtr
 
-from subtle._models.effect import Prediction
+from subtle._models.effect import Prediction, Probe
 from subtle._models.rows import Rows
 from subtle._options import Options
 
 _ENOUGH = 15  # rows, or uncommon outcomes, for the normal approximation to be trusted
+_SMALLER_ARM_SHARE = 0.4  # of `initial_size`, for an outcome with more than two values
 _MIXTURE_SCALE = 0.1  # the default τ, in standard deviations of the outcome
+_NUMBERS = ("sigma", "tau", "threshold", "pooled")
 
 
 def log_mixture_ratio(k: np.ndarray, s: np.ndarray, r: np.ndarray, tau: float) -> np.ndarray:
@@ -42,26 +44,41 @@ class ValueDifference:
         self._options = options
         self.sums = Sums(0.0, 0.0, 0.0, 0.0)
         self.sigma = 0.0
+        self.threshold = 0.0  # the subgroup is the rows whose estimated gain is above it
+        self.pooled = 0.0
         self.tau = math.sqrt(options.mixture_variance or 0)
 
     def prepare(self, training: Rows, prediction: Prediction, seen: int) -> None:
-        """Step (iv): estimate σ from earlier rows, for all batches until the next fit."""
-        inside = prediction.effect > 0
-        variance = float(np.var(prediction.scores(training) * inside, ddof=1))
+        """Step (iv): estimate σ from earlier rows, for all batches until the next estimates."""
         if self._options.guards:
-            variance = _guarded_variance(variance, training, prediction, seen)
-        # Rounding leaves a constant outcome with a variance just above 0.
-        usable = variance > (1e-14 * np.abs(training.outcome).max()) ** 2
-        self.sigma = math.sqrt(variance / self._options.batch_size) if usable else 0.0
-        if usable and not self.tau:
+            self.pooled = _pooled_variance(training, prediction, seen, self._options.initial_size)
+        self._aim(training, prediction, seen)
+        if self.sigma and not self.tau:
             self.tau = _MIXTURE_SCALE * float(training.outcome.std())
+
+    def follow(self, probe: Probe, seen: int) -> None:
+        """Step (iv) again, between fits, since θ̂ and so the subgroup have moved."""
+        if probed := probe():
+            self._aim(*probed, seen)
+            if self.sigma and not self.tau:
+                self.tau = _MIXTURE_SCALE * float(probed[0].outcome.std())
+
+    def _aim(self, rows: Rows, prediction: Prediction, seen: int) -> None:
+        self.threshold = _best_threshold(prediction.gain) if self._options.uses_posterior else 0.0
+        inside = prediction.gain > self.threshold
+        variance = float(np.var(prediction.scores(rows) * inside, ddof=1))
+        if self._options.guards:
+            variance = _guarded_variance(variance, inside, rows, prediction, self.pooled, seen)
+        # Rounding leaves a constant outcome with a variance just above 0.
+        usable = variance > (1e-14 * np.abs(rows.outcome).max()) ** 2
+        self.sigma = math.sqrt(variance / self._options.batch_size) if usable else 0.0
 
     def score(self, rows: Rows, prediction: Prediction) -> np.ndarray:
         """Steps (iii) and (v): return log Λ after each batch. Nothing counts until `accept`."""
         m, sigma = self._options.batch_size, self.sigma
         steps = np.zeros((len(rows) // m, len(self.sums)))
         if sigma:
-            d = (prediction.scores(rows) * (prediction.effect > 0)).reshape(-1, m)
+            d = (prediction.scores(rows) * (prediction.gain > self.threshold)).reshape(-1, m)
             step = Sums(
                 batches=1,
                 inverse_sigma_sum=1 / sigma,
@@ -96,22 +113,57 @@ class ValueDifference:
         return sums.weighted_mean_sum / sums.inverse_sigma_sum if sums.batches else None
 
     def stored(self) -> tuple[dict[str, float], np.ndarray]:
-        return {"sigma": self.sigma, "tau": self.tau}, np.array(self.sums)
+        return {name: getattr(self, name) for name in _NUMBERS}, np.array(self.sums)
 
     def load(self, numbers: dict[str, float], totals: np.ndarray) -> None:
-        self.sigma, self.tau, self.sums = numbers["sigma"], numbers["tau"], Sums(*totals.tolist())
+        vars(self).update(numbers, sums=Sums(*totals.tolist()))
 
 
-def _guarded_variance(variance: float, training: Rows, prediction: Prediction, seen: int) -> float:
-    """Return 0 while there is too little to go on, and never less than the null's variance."""
-    inside, treated = prediction.effect > 0, training.treated
-    smaller_arm = min(treated.mean(), 1 - treated.mean()) * seen
-    uncommon = np.mean(training.outcome != np.quantile(training.outcome, 0.5, method="lower"))
-    treated_inside = np.count_nonzero(treated & inside)
-    fewest_inside = min(treated_inside, np.count_nonzero(inside) - treated_inside)
-    if smaller_arm * uncommon < _ENOUGH or fewest_inside < _ENOUGH:
+def _best_threshold(gain: np.ndarray) -> float:
+    """Rows that barely gain add more noise than signal, so stop where the expected z is largest."""
+    descending = np.sort(gain[gain > 0])[::-1]
+    if not len(descending):
         return 0.0
-    # Had the arms been drawn again, any residual might have met the small arm's large weight.
-    chance = training.propensity
-    residual = training.outcome - prediction.control - chance * prediction.effect
-    return max(variance, float(np.mean(inside * residual**2 / (chance * (1 - chance)))))
+    # There the next row would gain half as much as the mean of those before it.
+    count = np.arange(1, len(descending) + 1)
+    best = int(np.argmax(descending.cumsum() / np.sqrt(count)))
+    return float(descending[: best + 1].mean()) / 2
+
+
+def _null_squares(rows: Rows, prediction: Prediction) -> np.ndarray:
+    """Had the arms been drawn again, any residual might have met the small arm's large weight."""
+    chance = rows.propensity
+    return np.square(rows.outcome - prediction.centre(1 - chance)) / (chance * (1 - chance))
+
+
+def _pooled_variance(rows: Rows, prediction: Prediction, seen: int, initial_size: int) -> float:
+    """Of a score, over all rows. It is 0 while the smaller arm has shown too little."""
+    smaller_arm = min(rows.treated.mean(), 1 - rows.treated.mean()) * seen
+    uncommon = rows.outcome[rows.outcome != np.quantile(rows.outcome, 0.5, method="lower")]
+    if smaller_arm * len(uncommon) / len(rows) < _ENOUGH:
+        return 0.0
+    # The initial batch is there to show the outcome's tails, which each arm has of its own.
+    if np.ptp(uncommon) and smaller_arm < _SMALLER_ARM_SHARE * initial_size:
+        return 0.0
+    return float(_null_squares(rows, prediction).mean())
+
+
+def _guarded_variance(
+    variance: float,
+    inside: np.ndarray,
+    rows: Rows,
+    prediction: Prediction,
+    pooled: float,
+    seen: int,
+) -> float:
+    """Return 0 while there is too little to go on, and never less than the null's variance.
+
+    The subgroup was chosen on these rows, and so tends to leave out their large unlucky outcomes.
+    Its variance is therefore taken to be at least its share of that of all rows.
+    """
+    treated_inside = np.count_nonzero(rows.treated & inside)
+    fewest_inside = min(treated_inside, np.count_nonzero(inside) - treated_inside)
+    if not pooled or fewest_inside * min(seen / len(rows), 4) < _ENOUGH:
+        return 0.0
+    own = float(np.mean(inside * _null_squares(rows, prediction)))
+    return max(variance, own, float(inside.mean()) * pooled)

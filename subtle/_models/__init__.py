@@ -1,1 +1,10 @@
 """The estimates of μ and θ, each fitted on earlier rows only."""
+
+from typing import TYPE_CHECKING
+
+from subtle._lazy import exports
+
+if TYPE_CHECKING:
+    from subtle._models.covariates import Encoder, as_days
+else:
+    __getattr__ = exports(__name__)

@@ -1,4 +1,4 @@
-"""Covariates as one byte each, which is all that the forests and the shallow model see.
+"""Covariates as one byte each, which is all that the forests see.
 
 Bin 0 holds missing values. A numeric covariate is cut at its quantiles. A categorical one has a
 bin for each common level and one for the rest; with many levels it also gives two ordered
@@ -20,7 +20,7 @@ _QUANTILE_ROWS = 8192
 
 @dataclass(frozen=True)
 class Binner:
-    """One entry per feature. Covariates that do not vary give no feature."""
+    """One entry per feature. Covariates that do not vary give no feature. Stored by field name."""
 
     column: np.ndarray
     role: np.ndarray
@@ -31,11 +31,6 @@ class Binner:
     @property
     def ordered(self) -> np.ndarray:
         return self.role != _LEVEL
-
-    @property
-    def keys(self) -> np.ndarray:
-        """What identifies a feature from one refit to the next."""
-        return self.column * 4 + self.role
 
     def transform(self, values: np.ndarray) -> np.ndarray:
         bins = np.empty((len(self.column), values.shape[1]), np.uint8)
@@ -75,12 +70,17 @@ def fit_bins(
     return binner, bins[varying]
 
 
+def quantile_edges(values: np.ndarray, most: int) -> np.ndarray:
+    """Up to `most` cuts for each numeric covariate, padded with infinity."""
+    edges = np.full((len(values), most), np.inf, np.float32)
+    step = (values.shape[1] // _QUANTILE_ROWS) | 1  # odd, in case rows of two kinds alternate
+    _find_edges(np.sort(np.ascontiguousarray(values[:, ::step]), axis=1), edges)
+    return edges
+
+
 def _cut(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the edges and the bins of numeric features."""
-    count, rows = values.shape
-    edges = np.full((count, _EDGES), np.inf, np.float32)
-    step = (rows // _QUANTILE_ROWS) | 1  # odd, in case rows of two kinds alternate
-    _find_edges(np.sort(np.ascontiguousarray(values[:, ::step]), axis=1), edges)
+    count, edges = len(values), quantile_edges(values, _EDGES)
     numbers, zeros = np.arange(count, dtype=np.int64), np.zeros(count + 1, np.int64)
     return edges, Binner(numbers, zeros[1:], edges, np.empty(0, np.uint8), zeros).transform(values)
 
@@ -123,6 +123,7 @@ def _running_means(
 @kernel
 def _find_edges(ascending: np.ndarray, edges: np.ndarray) -> None:
     """Cut between distinct values, into bins as equal as ties allow."""
+    most = edges.shape[1]
     for feature in range(len(ascending)):
         values = ascending[feature]
         known, steps = len(values), 0
@@ -132,11 +133,11 @@ def _find_edges(ascending: np.ndarray, edges: np.ndarray) -> None:
             steps += values[row] != values[row - 1]
         found, start = 0, 0
         for row in range(1, known):
-            if values[row] != values[row - 1] and found < _EDGES:
-                size = (known - start) // (_EDGES + 1 - found)
+            if values[row] != values[row - 1] and found < most:
+                size = (known - start) // (most + 1 - found)
                 ahead = row + size if row + size < known else known - 1
                 # A value that fills a bin by itself is kept apart from the ones below it.
-                if steps <= _EDGES or row - start >= size or values[ahead] == values[row]:
+                if steps <= most or row - start >= size or values[ahead] == values[row]:
                     edges[feature, found] = values[row - 1]
                     found, start = found + 1, row
 

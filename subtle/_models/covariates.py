@@ -1,7 +1,7 @@
 """Covariates as users hold them, turned into one matrix of numbers."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,7 +22,7 @@ _LARGEST = float(np.finfo(np.float32).max)
 
 
 def as_table(covariates: Any) -> pa.Table:
-    """Return `covariates` as float64, string, string dictionary and null columns.
+    """Return `covariates` as float64, date, timestamp, string, string dictionary and null columns.
 
     The columns of an array are named x1, x2, …; booleans become the levels "true" and "false".
     """
@@ -75,7 +75,7 @@ def _as_column(name: str, column: Any) -> pa.Array:
             f"Covariate {name!r} must be all numbers, all text or all booleans: {error}"
         ) from None
     kind, types = column.type, pa.types
-    if types.is_float64(kind) or types.is_string(kind) or types.is_null(kind):
+    if types.is_float64(kind) or types.is_string(kind) or types.is_null(kind) or _dated(kind):
         return column
     if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind):
         return column.cast(pa.float64(), safe=False)
@@ -87,9 +87,19 @@ def _as_column(name: str, column: Any) -> pa.Array:
         except pa.ArrowException:  # such as the intervals of pandas.cut
             levels = pa.array([str(level) for level in column.dictionary.to_pylist()], pa.string())
         return pa.DictionaryArray.from_arrays(column.indices.cast(pa.int32()), levels)
-    raise InputError(
-        f"Covariate {name!r} has type {kind}. Convert it to numbers (an age in days, say) or text."
+    raise InputError(f"Covariate {name!r} has type {kind}. Convert it to numbers, dates or text.")
+
+
+def _dated(kind: pa.DataType) -> str | None:
+    return (
+        "date" if pa.types.is_date(kind) else "timestamp" if pa.types.is_timestamp(kind) else None
     )
+
+
+def as_days(column: pa.Array | pa.ChunkedArray) -> np.ndarray:
+    """Whole days since 1970, in UTC, with NaN for a missing date."""
+    days = column.to_numpy(zero_copy_only=False).astype("datetime64[D]")
+    return np.where(np.isnat(days), np.nan, days.astype(np.int64))
 
 
 @dataclass(frozen=True)
@@ -112,7 +122,7 @@ class Encoder:
     def __init__(self) -> None:
         self.names: list[str] | None = None
         self.kinds: list[str | None] = []
-        self.changed = False
+        self.revision = 0  # grows with every change
         self._codes: list[dict[str, int]] = []
 
     @property
@@ -135,20 +145,23 @@ class Encoder:
             if column is None:
                 continue
             kind = "categorical" if isinstance(column, _Categories) else "numeric"
+            kind = _dated(table.schema.types[index]) or kind
             if kinds[index] not in (None, kind):
                 raise InputError(
                     f"Covariate {names[index]!r} was {kinds[index]} and is now {kind}. "
-                    "Give it the same type in every call."
+                    "Convert it to the same type in every call."
                 )
             kinds[index] = kind
         if self.names is None or kinds != self.kinds:
             self._codes = self._codes or [{} for _ in names]
-            self.names, self.kinds, self.changed = names, kinds, True
+            self.names, self.kinds, self.revision = names, kinds, self.revision + 1
         return columns
 
-    def encode(self, columns: list[Column], start: int, stop: int) -> np.ndarray:
+    def encode(
+        self, columns: list[Column], start: int, stop: int, dtype: type = np.float32
+    ) -> np.ndarray:
         """Return rows `start` to `stop` as covariates × rows, with NaN for missing values."""
-        values = np.empty((len(columns), stop - start), np.float32)
+        values: np.ndarray = np.empty((len(columns), stop - start), dtype)
         with np.errstate(over="ignore"):
             for index, column in enumerate(columns):
                 if isinstance(column, _Categories):
@@ -174,7 +187,7 @@ class Encoder:
                 if free is None:
                     taken = set(codes.values())
                     free = (code for code in range(limit) if code not in taken)
-                codes[name], self.changed = next(free), True
+                codes[name], self.revision = next(free), self.revision + 1
             found.append(codes.get(name, NO_CODE))
         lookup = np.empty(len(column.levels) + 1, np.float32)
         lookup[present], lookup[-1] = found, np.nan
@@ -197,7 +210,7 @@ class Encoder:
             column[np.isin(column, rarest)] = NO_CODE
             dropped = set(rarest.tolist())
             self._codes[index] = {name: code for name, code in codes.items() if code not in dropped}
-            self.changed = freed = True
+            self.revision, freed = self.revision + 1, True
         return freed
 
     def decode(self, values: np.ndarray) -> tuple[list[list[str] | None], np.ndarray]:
@@ -219,6 +232,22 @@ class Encoder:
             levels.append([names[int(code)] for code in present])
         return levels, decoded.T
 
+    def level_names(self, index: int) -> dict[int, str]:
+        """By code, the levels that a rule can spell. SQL has no way to write a NUL."""
+        return {code: name for name, code in self._codes[index].items() if "\0" not in name}
+
+    def codes_of(self, index: int, levels: Iterable[str]) -> list[int]:
+        return [self._codes[index][name] for name in levels if name in self._codes[index]]
+
+    def reuses_codes(self, index: int) -> bool:
+        """Whether a column has so many levels that a code may have changed its meaning."""
+        return len(self._codes[index]) >= self._level_limit * 3 // 4
+
+    def type_of(self, index: int) -> dict[str, str]:
+        """What a rule's node must say of a column that is not a plain number."""
+        kind = self.kinds[index]
+        return {"type": kind} if kind in ("date", "timestamp") else {}
+
     def to_bytes(self) -> bytes:
         header = {"names": self.names, "kinds": self.kinds, "codes": self._codes}
         return _stored.pack("covariates", header)
@@ -233,19 +262,33 @@ class Encoder:
 
 
 class Arrivals:
-    """The rows of one call. They are encoded only when taken, since a fit can free some codes."""
+    """The rows of one call. They are encoded only when taken, since a fit can free some codes.
 
-    def __init__(self, encoder: Encoder, columns: list[Column], *vectors: np.ndarray) -> None:
-        self._encoder, self._columns, self._vectors, self._taken = encoder, columns, vectors, 0
+    A `watch` sees each slice first, with its numbers in full precision and its place in the stream.
+    """
+
+    def __init__(
+        self,
+        encoder: Encoder,
+        columns: list[Column],
+        vectors: tuple[np.ndarray, ...],
+        watch: Callable[[Rows, int], None] | None,
+    ) -> None:
+        self._encoder, self._columns, self._vectors, self._watch = encoder, columns, vectors, watch
+        self._taken = 0
 
     def __len__(self) -> int:
         return len(self._vectors[0]) - self._taken
 
-    def take(self, most: int) -> Rows:
+    def take(self, most: int, place: int) -> Rows:
         start, stop = self._taken, self._taken + min(most, len(self))
         self._taken = stop
-        values = self._encoder.encode(self._columns, start, stop)
-        return Rows(values, *(vector[start:stop] for vector in self._vectors))
+        vectors = [vector[start:stop] for vector in self._vectors]
+        if self._watch is None:
+            return Rows(self._encoder.encode(self._columns, start, stop), *vectors)
+        values = self._encoder.encode(self._columns, start, stop, np.float64)
+        self._watch(Rows(values, *vectors), place)
+        return Rows(values.astype(np.float32), *vectors)
 
 
 def _check_names(given: list[str], expected: list[str]) -> None:
@@ -265,6 +308,8 @@ def _check_names(given: list[str], expected: list[str]) -> None:
 def _read_column(column: pa.Array) -> Column:
     if column.null_count == len(column):
         return None
+    if _dated(column.type):
+        return as_days(column)
     if pa.types.is_float64(column.type):
         numbers = column.to_numpy(zero_copy_only=False)
         return None if np.isnan(numbers[0]) and np.isnan(numbers).all() else numbers

@@ -1,26 +1,36 @@
 """The default estimate of μ and θ: a random forest per arm, and a calmer view of their difference.
 
-The difference of two forests is mostly noise at the sample sizes where a test can first reject.
-So by default the forests give the baseline, and the effect comes from the shallow model plus a
-third forest, fitted to what that model leaves and trusted as far as out-of-bag rows bear it out.
+The difference of two forests is mostly noise at the sizes where a test can first reject. So by
+default the forests give the baseline, and the effect comes from the posterior over boxes plus a
+third forest, fitted to what that leaves and trusted as far as out-of-bag rows bear it out.
 """
 
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from subtle import _stored
-from subtle._models import shallow
 from subtle._models.bins import Binner, fit_bins
 from subtle._models.forest import Forest, Shape, fit_forest
 from subtle._models.rows import Rows
+from subtle._models.slopes import NO_SLOPES, Slopes, fit_slopes
 from subtle._options import Options
 
 _ARM_FOREST = Shape(trees=16, max_leaves=24, min_leaf=5, max_rows=2048, feature_share=0.5)
 # When the difference of the two is the effect, its noise matters far more.
 _LONE_ARM_FOREST = Shape(trees=48, max_leaves=64, min_leaf=5, max_rows=8192, feature_share=0.5)
 _EFFECT_FOREST = Shape(trees=16, max_leaves=12, min_leaf=20, max_rows=8192, feature_share=0.5)
+# One bettor takes half the effect forest on faith, but less once its noise outgrows any effect.
+_FAITH, _FAITH_ROWS = 0.5, 2000
+
+
+class Guess(NamedTuple):
+    """What the posterior over boxes says of the gain from treating some rows."""
+
+    mean: np.ndarray
+    if_uneven: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -29,36 +39,49 @@ class Prediction:
 
     control: np.ndarray  # μ̂
     effect: np.ndarray  # θ̂
-    experts: tuple[np.ndarray, ...]  # rival estimates of θ, for the betting test to stake on
-    bins: np.ndarray | None = None  # only with the shallow model, whose one split is experts[0]
+    experts: tuple[np.ndarray, ...]  # rival estimates of the gain, for the betting test
+    cost: float = 0.0  # of treating a unit
+    cells: np.ndarray | None = None  # the rows' places in the table of sums
 
-    def centre(self, propensity: np.ndarray) -> np.ndarray:
+    @property
+    def gain(self) -> np.ndarray:
+        return self.effect - self.cost
+
+    def centre(self, propensity: np.ndarray | float) -> np.ndarray:
         """The m(X) with which (A − p)(Y − m) / (p(1 − p)) is the AIPW score."""
         return self.control + (1 - propensity) * self.effect
 
     def scores(self, rows: Rows) -> np.ndarray:
-        """Each row's AIPW estimate of its own effect."""
+        """Each row's AIPW estimate of its own gain."""
         chance = rows.propensity
         residual = rows.outcome - self.centre(chance)
-        return (rows.treated - chance) / (chance * (1 - chance)) * residual
+        return (rows.treated - chance) / (chance * (1 - chance)) * residual - self.cost
 
-    def for_rule(self, sample: Rows, rate: float) -> tuple[np.ndarray, np.ndarray]:
-        """Effects and scores to distil a rule from, for a `sample` that holds `rate` of the rows.
+    def weighted(self, rows: Rows) -> np.ndarray:
+        """The scores times p(1 − p), which keeps them bounded however unequal the arms are."""
+        return self.scores(rows) * (rows.propensity * (1 - rows.propensity))
 
-        A split that took a million rows to find is lost in the noise of the sample. The one-split
-        model has seen every row, so the noise around it is scaled to that of the whole stream.
-        """
-        if self.bins is None or rate == 1:
-            return self.effect, self.scores(sample)
-        split, scale = self.experts[0], rate**0.5
-        return split + (self.effect - split) * scale, split + (self.scores(sample) - split) * scale
+    def __getitem__(self, rows: slice) -> "Prediction":
+        return replace(
+            self,
+            control=self.control[rows],
+            effect=self.effect[rows],
+            experts=tuple(expert[rows] for expert in self.experts),
+            cells=None if self.cells is None else self.cells[:, rows],
+        )
+
+
+# Gives some earlier rows with what is now predicted for them, if that has changed since the fit.
+Probe = Callable[[], tuple[Rows, Prediction] | None]
+
+
+def difference(control: np.ndarray, treatment: np.ndarray, cost: float) -> Prediction:
+    effect = treatment - control
+    return Prediction(control, effect, (effect - cost,) * 3, cost)
 
 
 class Model(Protocol):
-    def predict(self, values: np.ndarray) -> Prediction: ...
-
-    def observe(self, rows: Rows, prediction: Prediction) -> None:
-        """Note `rows`, the first ones of `prediction`, for the next fit."""
+    def predict(self, values: np.ndarray, guess: Guess | None, cost: float) -> Prediction: ...
 
     def to_bytes(self) -> bytes: ...
 
@@ -66,100 +89,113 @@ class Model(Protocol):
 @dataclass
 class ForestModel:
     binner: Binner
+    slopes: Slopes
     forests: list[Forest]  # control, treatment and, unless the effect is their difference, effect
-    tilts: np.ndarray
-    sums: np.ndarray  # the shallow model's, and the only part that changes between fits
     numbers: dict[str, float]
+    # Format 1 had no table of sums. Its models carry two additive guesses, until their next fit.
+    tilts: np.ndarray | None = None
 
-    def predict(self, values: np.ndarray) -> Prediction:
+    def predict(self, values: np.ndarray, guess: Guess | None, cost: float) -> Prediction:
         bins = self.binner.transform(values)
-        return self._combine(bins, [forest.predict(bins) for forest in self.forests])
+        grown = [forest.predict(bins) for forest in self.forests]
+        if self.tilts is not None:
+            own = self.tilts[np.arange(len(bins))[:, None], bins].sum(axis=0) + self.tilts[-1, 0]
+            return self.combine(values, grown, Guess(own[:, 0], own[:, 0]), cost, own[:, 1])
+        return self.combine(values, grown, guess, cost)
 
-    def _combine(self, bins: np.ndarray, grown: list[np.ndarray]) -> Prediction:
-        number = self.numbers
-        if len(grown) == 2:
-            effect = (grown[1] - grown[0]) * number["unit"]
-            return Prediction(number["mean"] + grown[0] * number["unit"], effect, (effect,) * 3)
+    def combine(
+        self,
+        values: np.ndarray,
+        grown: list[np.ndarray],
+        guess: Guess | None,
+        cost: float,
+        second_opinion: np.ndarray | None = None,
+    ) -> Prediction:
+        number, unit = self.numbers, self.numbers["unit"]
+        if "baseline_trust" not in number:
+            control, treatment = (number["mean"] + arm * unit for arm in grown)
+            return difference(control, treatment, cost)
         pooled = grown[0] + number["share"] * (grown[1] - grown[0])
-        baseline = number["mean"] + pooled * (number["baseline_trust"] * number["unit"])
-        split, linear = shallow.predict_tilts(self.tilts, bins)
-        effect = split + grown[2] * (number["effect_trust"] * number["unit"])
-        experts = split, linear, split + grown[2] * (0.5 * number["unit"])
-        return Prediction(baseline - number["share"] * effect, effect, experts, bins)
-
-    def observe(self, rows: Rows, prediction: Prediction) -> None:
-        if prediction.bins is not None:
-            control, effect = prediction.control[: len(rows)], prediction.effect[: len(rows)]
-            residual = rows.outcome - control - (1 - rows.propensity) * effect
-            scores = (rows.treated - rows.propensity) * residual
-            shallow.add_scores(self.sums, prediction.bins, scores)
+        baseline = number["mean"] + pooled * (number["baseline_trust"] * unit)
+        baseline += self.slopes.predict(values) * unit
+        if guess is None:
+            return difference(baseline, baseline, cost)
+        effect = guess.mean + grown[2] * (number["effect_trust"] * unit) + cost
+        bold = guess.mean + grown[2] * (number.get("effect_faith", _FAITH) * unit)
+        experts = guess.if_uneven, guess.mean if second_opinion is None else second_opinion, bold
+        return Prediction(baseline - number["share"] * effect, effect, experts, cost)
 
     def to_bytes(self) -> bytes:
-        """Everything but `sums`."""
-        arrays = {"tilts": self.tilts, **vars(self.binner)}
+        arrays = vars(self.binner) | vars(self.slopes)
+        arrays |= {} if self.tilts is None else {"tilts": self.tilts}
         for index, forest in enumerate(self.forests):
             arrays |= {f"splits{index}": forest.splits, f"values{index}": forest.values}
         return _stored.pack("forests", {"forests": len(self.forests), **self.numbers}, arrays)
 
     @classmethod
-    def from_bytes(cls, data: bytes, sums: np.ndarray) -> "ForestModel":
+    def from_bytes(cls, data: bytes) -> "ForestModel":
         numbers, arrays = _stored.unpack("forests", data)
         forests = [
             Forest(arrays.pop(f"splits{index}"), arrays.pop(f"values{index}"))
             for index in range(numbers.pop("forests"))
         ]
-        tilts = arrays.pop("tilts")
-        return cls(Binner(**arrays), forests, tilts, sums, numbers)
+        slopes = Slopes(**{name: arrays.pop(name) for name in vars(NO_SLOPES)})
+        tilts = arrays.pop("tilts", None)
+        return cls(Binner(**arrays), slopes, forests, numbers, tilts)
 
 
-def fit_forests(
-    rows: Rows, categorical: np.ndarray, seen: int, previous: Model | None, options: Options
-) -> tuple[ForestModel, Prediction]:
-    """Fit on `rows`, a sample of the `seen` so far. Also return the prediction for `rows`."""
-    low, unit = float(rows.outcome.min()), float(np.ptp(rows.outcome)) or 1.0
-    target = (rows.outcome - low) / unit
-    middle = float(target.mean())
-    target -= middle
-    assignment = rows.treated - rows.propensity
-    binner, bins = fit_bins(rows.values, categorical, target, assignment * target)
-    share = float(rows.treated.mean())
-    numbers = {"mean": low + middle * unit, "unit": unit, "share": share}
-    sums = shallow.empty_sums(len(bins))
-    model = ForestModel(binner, [], np.empty(0), sums, numbers)
-    grown: list[np.ndarray] = []
+@_stored.migration("forests", to=2)
+def _add_slopes(numbers: dict[str, float], arrays: dict[str, np.ndarray]) -> None:
+    arrays |= vars(NO_SLOPES)
+    if not arrays["tilts"].size:
+        del arrays["tilts"]
 
-    def grow(target: np.ndarray, members: np.ndarray, shape: Shape) -> np.ndarray:
-        seed = (options.seed * 1_000_003 + seen) * 3 + len(grown)
-        forest, in_bag = fit_forest(bins, binner.ordered, target, members, shape, seed)
-        model.forests.append(forest)
-        grown.append(forest.predict(bins, in_bag if options.out_of_bag else None))
-        return grown[-1]
 
-    shape = _LONE_ARM_FOREST if options.effect_model == "difference" else _ARM_FOREST
-    control = grow(target, np.flatnonzero(~rows.treated), shape)
-    treatment = grow(target, np.flatnonzero(rows.treated), shape)
-    if options.effect_model == "difference":
-        return model, model._combine(bins, grown)
+class ForestFit:
+    """Fits the arms' forests on `rows`, a sample of the `seen` so far, and later the effect's."""
 
-    pooled = control + share * (treatment - control)
-    numbers["baseline_trust"] = _trust(pooled, target, doubt=1.0)
-    scores = assignment * (target - numbers["baseline_trust"] * pooled) * unit
-    if seen > len(rows) and isinstance(previous, ForestModel):
-        old = previous.binner
-        old_bins = old.transform(rows.values)
-        model.sums = shallow.carry_sums(previous.sums, old.keys, old_bins, binner.keys, bins)
-    else:
-        shallow.add_scores(sums, bins, scores)
-        seen = len(rows)
-    weight = rows.propensity * (1 - rows.propensity)
-    effect_per_tilt = model.sums[-1, 0, 1] / seen / weight.mean()
-    model.tilts = shallow.fit_tilts(model.sums, binner.ordered, seen) * effect_per_tilt
+    def __init__(self, rows: Rows, categorical: np.ndarray, seen: int, options: Options) -> None:
+        self._rows, self._seen, self._options = rows, seen, options
+        low, unit = float(rows.outcome.min()), float(np.ptp(rows.outcome)) or 1.0
+        target = (rows.outcome - low) / unit
+        middle, share = float(target.mean()), float(rows.treated.mean())
+        target -= middle
+        literal = options.effect_model == "difference"
+        slopes = NO_SLOPES if literal else fit_slopes(rows.values, categorical, target)
+        target -= slopes.predict(rows.values)
+        contrast = (rows.treated - rows.propensity) * target
+        binner, self._bins = fit_bins(rows.values, categorical, target, contrast)
+        numbers = {"mean": low + middle * unit, "unit": unit, "share": share}
+        self.model = ForestModel(binner, slopes, [], numbers)
+        self._grown: list[np.ndarray] = []
+        shape = _LONE_ARM_FOREST if literal else _ARM_FOREST
+        control = self._grow(target, np.flatnonzero(~rows.treated), shape)
+        treatment = self._grow(target, np.flatnonzero(rows.treated), shape)
+        if not literal:
+            pooled = control + share * (treatment - control)
+            numbers["baseline_trust"] = _trust(pooled, target, doubt=1.0)
 
-    left = (scores - weight * shallow.predict_tilts(model.tilts, bins)[0]) / (weight.mean() * unit)
-    left -= left.mean()
-    rest = grow(left, np.arange(len(rows)), _EFFECT_FOREST)
-    numbers["effect_trust"] = _trust(rest, left, doubt=2.0)
-    return model, model._combine(bins, grown)
+    def prediction(self, guess: Guess | None = None) -> Prediction:
+        """For the training rows. Without a `guess`, the default model says only the baseline."""
+        cost = self._options.minimum_effect
+        return self.model.combine(self._rows.values, self._grown, guess, cost)
+
+    def fit_effect(self, guess: Guess) -> None:
+        rows, numbers = self._rows, self.model.numbers
+        weight = rows.propensity * (1 - rows.propensity)
+        left = (self.prediction().scores(rows) - guess.mean) * weight
+        left = (left - left.mean()) / (weight.mean() * numbers["unit"])
+        rest = self._grow(left, np.arange(len(rows)), _EFFECT_FOREST)
+        numbers["effect_trust"] = trust = _trust(rest, left, doubt=2.0)
+        numbers["effect_faith"] = max(trust, _FAITH * min(1.0, _FAITH_ROWS / self._seen))
+
+    def _grow(self, target: np.ndarray, members: np.ndarray, shape: Shape) -> np.ndarray:
+        options, bins = self._options, self._bins
+        seed = (options.seed * 1_000_003 + self._seen) * 3 + len(self._grown)
+        forest, in_bag = fit_forest(bins, self.model.binner.ordered, target, members, shape, seed)
+        self.model.forests.append(forest)
+        self._grown.append(forest.predict(bins, in_bag if options.out_of_bag else None))
+        return self._grown[-1]
 
 
 def _trust(predicted: np.ndarray, target: np.ndarray, doubt: float) -> float:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from subtle import _stored
-from subtle._models.effect import Prediction
+from subtle._models.effect import Guess, Prediction, difference
 from subtle._models.rows import Rows
 from subtle._models.trees import Trees
 from subtle._options import Options
@@ -57,12 +57,10 @@ class LearnerModel:
     design: _Design
     arms: list[Any]  # control, treatment
 
-    def predict(self, values: np.ndarray) -> Prediction:
+    def predict(self, values: np.ndarray, guess: Guess | None, cost: float) -> Prediction:
         features = self.design.features(values)
-        return _difference(*(np.ravel(arm.predict(features)) for arm in self.arms))
-
-    def observe(self, rows: Rows, prediction: Prediction) -> None:
-        """A learner knows the training sample and nothing else."""
+        control, treatment = (np.ravel(arm.predict(features)) for arm in self.arms)
+        return difference(control, treatment, cost)
 
     def to_bytes(self) -> bytes:
         """Only for arms that are `Trees`."""
@@ -107,7 +105,7 @@ def fit_learners(
                 means[-1][held_out] = np.ravel(learner.predict(features[held_out]))
     if options.learner is None:
         arms = [_as_trees(arm, features) for arm in arms]
-    return LearnerModel(design, arms), _difference(*means)
+    return LearnerModel(design, arms), difference(means[0], means[1], options.minimum_effect)
 
 
 def _as_trees(arm: Any, features: np.ndarray) -> Trees:
@@ -134,8 +132,3 @@ def _fit(features: np.ndarray, outcome: np.ndarray, members: np.ndarray, options
     ]
     learner.set_params(**dict.fromkeys(unseeded, options.seed % 2**32))
     return learner.fit(features[members], outcome[members])
-
-
-def _difference(control: np.ndarray, treatment: np.ndarray) -> Prediction:
-    effect = treatment - control
-    return Prediction(control, effect, (effect,) * 3)

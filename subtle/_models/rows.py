@@ -1,6 +1,7 @@
 """Encoded rows, and the bounded sample of them that models are trained on."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,10 @@ _CELL_BYTES = 65_536
 
 @dataclass(frozen=True)
 class Rows:
-    """Observations. A larger `outcome` always favours the direction under test."""
+    """Observations. A larger `outcome` always favours the direction under test.
+
+    These fields are stored by name.
+    """
 
     values: np.ndarray  # float32, covariates × rows
     treated: np.ndarray
@@ -66,9 +70,8 @@ class TrainingSample:
         self._seed = seed
         self._buffer = Rows.zeros(covariates)
         self._size = 0
-        self._cell_rows = max(16, _CELL_BYTES // _row_bytes(covariates))
-        self._saved_rows = 0
-        self._saved_cells = 0
+        self._rewrites = 0
+        self._log = GrowingCells("sample", _row_bytes(covariates))
 
     @property
     def rows(self) -> Rows:
@@ -99,37 +102,56 @@ class TrainingSample:
             self.mark_rewritten()
 
     def mark_rewritten(self) -> None:
-        self._saved_rows = 0
+        self._rewrites += 1
 
     def clear(self) -> None:
-        self._buffer, self._size, self._saved_rows = Rows.zeros(len(self._buffer.values)), 0, 0
+        self._buffer, self._size = Rows.zeros(len(self._buffer.values)), 0
 
     @property
     def cell_count(self) -> int:
-        return -(-self._size // self._cell_rows)
+        return self._log.count(self._size)
 
-    def cells(self, first: int = 0) -> dict[str, bytes]:
-        rows, step = self.rows, self._cell_rows
-        return {
-            f"sample.{cell}": _stored.pack(
-                "sample", {}, vars(rows[cell * step : (cell + 1) * step])
-            )
-            for cell in range(first, self.cell_count)
-        }
-
-    def changed_cells(self) -> dict[str, bytes | None]:
-        gone = range(self.cell_count, self._saved_cells)
-        changed: dict[str, bytes | None] = {f"sample.{cell}": None for cell in gone}
-        if self._saved_rows < self._size:
-            changed.update(self.cells(self._saved_rows // self._cell_rows))
-        self._saved_rows, self._saved_cells = self._size, self.cell_count
-        return changed
+    def parts(self) -> _stored.Parts:
+        return self._log.parts(self._size, self._rewrites, lambda: vars(self.rows))
 
     def load(self, cells: Mapping[str, bytes], count: int, rate: float) -> None:
-        parts = [Rows(**_stored.unpack("sample", cells[f"sample.{i}"])[1]) for i in range(count)]
-        self._buffer = self._buffer.followed_by(*parts)
-        self._size = self._saved_rows = len(self._buffer)
-        self.rate, self._saved_cells = rate, count
+        if arrays := self._log.load(cells, count):
+            self._buffer = Rows(**arrays)
+        self._size, self.rate = len(self._buffer), rate
+
+
+class GrowingCells:
+    """Stores arrays whose last axis grows, in cells of which only the last ones change."""
+
+    def __init__(self, kind: str, row_bytes: int) -> None:
+        self._kind, self._rows = kind, max(16, _CELL_BYTES // row_bytes)
+
+    def count(self, rows: int) -> int:
+        return -(-rows // self._rows)
+
+    def parts(
+        self, rows: int, generation: int, arrays: Callable[[], dict[str, np.ndarray]]
+    ) -> _stored.Parts:
+        """`generation` must change whenever rows do anything but grow."""
+
+        def write(start: int) -> bytes:
+            part = {
+                name: array[..., start : start + self._rows] for name, array in arrays().items()
+            }
+            return _stored.pack(self._kind, {}, part)
+
+        return {
+            f"{self._kind}.{cell}": (
+                (generation, min(rows - start, self._rows)),
+                functools.partial(write, start),
+            )
+            for cell, start in enumerate(range(0, rows, self._rows))
+        }
+
+    def load(self, cells: Mapping[str, bytes], count: int) -> dict[str, np.ndarray]:
+        parts = [_stored.unpack(self._kind, cells[f"{self._kind}.{i}"])[1] for i in range(count)]
+        names = parts[0] if parts else ()
+        return {name: np.concatenate([part[name] for part in parts], -1) for name in names}
 
 
 def _uniform(seed: int, first: int, count: int) -> np.ndarray:

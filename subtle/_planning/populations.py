@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from subtle._errors import InputError
 from subtle._rules.clauses import Node
 from subtle._rules.rule import Rule
-from subtle._rules.splits import numeric_column
+from subtle._rules.thresholds import round_cuts
 
 _LEAST_ROWS = 200
 
@@ -152,7 +152,7 @@ def _subgroup(name: str, column: pa.ChunkedArray, share: float) -> Rule | None:
     question: Node
     if column.type == pa.float64():
         values = column.to_numpy()
-        cuts = numeric_column(name, values).cuts
+        cuts = round_cuts(values)
         shares = {cut: float(np.mean(values > cut)) for cut in cuts}
         if not shares:
             return None

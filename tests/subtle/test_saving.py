@@ -28,17 +28,17 @@ def test_only_what_changed_is_written():
     data, test = messy(9000, 0.0), SubgroupTest(max_samples=9000)
     feed(test, data, 0, 7000)
     first = test._changed_cells()
-    assert {"test", "covariates", "forests", "sample.0", "sample.3"} <= first.keys()
+    assert {"test", "covariates", "forests", "segments", "sample.0", "sample.3"} <= first.keys()
     assert test._changed_cells() == {} == SubgroupTest._from_cells(first)._changed_cells()
     feed(test, data, 7000, 7040)
-    assert test._changed_cells().keys() - {"covariates"} == {"test", "sample.3"}
+    assert test._changed_cells().keys() - {"covariates"} == {"test", "sample.3", "recent.0"}
     assert feed(test, data, 7040).inconclusive
     last = test._changed_cells()
     assert last.pop("test") and last == dict.fromkeys(first.keys() - {"test"})
 
 
 @pytest.mark.parametrize(("numeric", "categorical", "rows"), [(19, 1, 80_000), (100, 100, 9000)])
-def test_state_stays_near_four_megabytes(numeric, categorical, rows):
+def test_state_stays_under_seven_megabytes(numeric, categorical, rows):
     random = np.random.default_rng(0)
     levels = pa.array([f"a level with a fairly long name {index}" for index in range(20_000)])
     columns = {f"x{index}": random.random(rows) for index in range(numeric)}
@@ -52,7 +52,7 @@ def test_state_stays_near_four_megabytes(numeric, categorical, rows):
         part = slice(start, start + rows // 10)
         test.update(table[part], treated[part], outcome[part])
         sizes.append(len(test.to_bytes()))
-    assert test.result.n == rows and max(sizes) < 4.3e6
+    assert test.result.n == rows and max(sizes) < 7e6
 
 
 def test_damaged_or_partial_state_is_refused():

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.tree import DecisionTreeRegressor
 
-from subtle._models import shallow
 from subtle._models.bins import BINS, fit_bins
 from subtle._models.forest import Shape, fit_forest
 
@@ -88,33 +87,6 @@ def test_an_out_of_bag_prediction_never_sees_its_row(rows):
         moved, moved_bag = fit_forest(bins, binner.ordered, y, members, SHAPE, 0)
         np.testing.assert_array_equal(in_bag, moved_bag)
         assert moved.predict(bins, in_bag)[0] == forest.predict(bins, in_bag)[0]
-
-
-def test_the_one_split_model_is_the_posterior_mean_over_all_splits():
-    random = np.random.default_rng(0)
-    bins = random.integers(1, 5, (2, 400)).astype(np.uint8)
-    scores = random.normal(size=400) + 0.3 * (bins[0] > 2)
-    scores /= np.sqrt(np.mean(scores**2))
-    sums = shallow.empty_sums(2)
-    shallow.add_scores(sums, bins, scores)
-    tables = shallow.fit_tilts(sums, np.array([True, False]), 400)
-
-    models = [(0.5, np.zeros(400)), (0.125, bins[1])]
-    models += [(0.25 / 3, bins[0] <= edge) for edge in (1, 2, 3)]
-    models += [(0.125 / 4, bins[1] == level) for level in (1, 2, 3, 4)]
-    total, expected = 0.0, np.zeros(400)
-    for prior, groups in models:
-        for size in shallow._PRIOR_SIZES.ravel():
-            weight, tilt = prior, np.zeros(400)
-            grid = np.linspace(-8, 8, 2001) * size
-            density = np.exp(-((grid / size) ** 2) / 2)
-            for side in (groups == group for group in np.unique(groups)):
-                gain = grid * scores[side].sum() - grid**2 * (scores[side] ** 2).sum() / 2
-                posterior = density * np.exp(gain)
-                weight *= posterior.sum() / density.sum()
-                tilt[side] = posterior @ grid / posterior.sum()
-            total, expected = total + weight, expected + weight * tilt
-    np.testing.assert_allclose(shallow.predict_tilts(tables, bins)[0], expected / total, atol=1e-6)
 
 
 def test_kernels_are_cached_when_neither_the_package_nor_home_can_be_written(tmp_path):

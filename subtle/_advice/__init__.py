@@ -1,0 +1,1 @@
+"""What to ship to whom, and the readout beside it."""

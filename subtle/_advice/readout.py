@@ -1,0 +1,112 @@
+"""The ordinary readout: each arm's mean, and the lift in absolute and relative terms."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from subtle._advice.advice import Interval, Overall
+from subtle._advice.intervals import Moments, Tails, add_rows, finite, lift, margin
+from subtle._models.effect import Prediction, difference
+from subtle._models.rows import Rows
+
+_LEAST_CHANGES = 20  # about ten conversions, before which the outcome's scale is unknown
+
+
+class _Extras(NamedTuple):
+    """Sums over all rows, beside their `Moments`. Stored in this order."""
+
+    control: float  # Σφ, the AIPW score of the control's mean
+    control_squares: float
+    products: float  # Σφψ
+    jumps: float
+    skews: float
+    weights: float
+    changes: float  # of the outcome, from one row to the next
+
+
+class Readout:
+    """Sums over every row whose arm can be trusted."""
+
+    def __init__(self) -> None:
+        self.sums = np.zeros((1, 1, len(Moments._fields) + len(_Extras._fields)))
+        self.outcomes = np.array([np.nan, np.inf, -np.inf])  # the last, the lowest, the highest
+
+    @property
+    def moments(self) -> Moments:
+        return Moments(*self.sums[0, 0, :4].tolist())
+
+    @property
+    def _extras(self) -> _Extras:
+        return _Extras(*self.sums[0, 0, 4:].tolist())
+
+    @property
+    def tails(self) -> Tails:
+        moments, extras = self.moments, self._extras
+        if extras.changes < _LEAST_CHANGES or not moments.pooled:
+            return Tails(math.nan, math.nan, 2.0)
+        sizes = extras.jumps / moments.pooled, extras.skews / moments.pooled
+        return Tails(*sizes, extras.weights / moments.rows)
+
+    def add(self, rows: Rows, prediction: Prediction | None) -> np.ndarray:
+        """Return the rows' `Moments`, as rows × terms."""
+        prediction = prediction or _from_the_others(rows)
+        chance, outcome = rows.propensity, rows.outcome
+        last, lowest, highest = self.outcomes
+        terms = np.empty((len(rows), self.sums.shape[2]))
+        with np.errstate(over="ignore", invalid="ignore"):
+            score = prediction.scores(rows) + prediction.cost
+            residual = np.abs(outcome - prediction.centre(1 - chance))
+            pooled = np.square(residual) / (chance * (1 - chance))
+            control = prediction.control + ~rows.treated * (outcome - prediction.control) / (
+                1 - chance
+            )
+            weight = 1 / np.minimum(chance, 1 - chance)
+            jump = pooled * residual * weight
+            terms.T[:] = (
+                *(np.ones(len(rows)), score, np.square(score), pooled),
+                *(control, np.square(control), control * score),
+                *(jump, jump * np.abs(1 - 2 * chance), weight, np.diff(outcome, prepend=last) != 0),
+            )
+        add_rows(terms, np.zeros((1, len(rows)), np.uint8), self.sums)
+        self.outcomes[:] = outcome[-1], min(lowest, outcome.min()), max(highest, outcome.max())
+        return np.ascontiguousarray(terms[:, :4])
+
+    def overall(self, alpha: float, sign: float) -> Overall:
+        moments = self.moments
+        absolute = lift(moments, moments.rows, self.tails, alpha, sign)
+        if not moments.rows:
+            return Overall()
+        control = self._extras.control / moments.rows
+        means = np.clip([control, control + moments.total / moments.rows], *self.outcomes[1:])
+        return Overall(
+            **vars(absolute),
+            control_mean=finite(sign * means[0]),
+            treatment_mean=finite(sign * means[1]),
+            relative=self._relative(alpha, sign),
+        )
+
+    def _relative(self, alpha: float, sign: float) -> Interval:
+        """Fieller's interval, as wide in standard errors as the absolute one."""
+        moments, extras = self.moments, self._extras
+        rows, total, control = moments.rows, moments.total, extras.control
+        if not control:
+            return Interval()
+        with np.errstate(all="ignore"):
+            variance = np.float64(moments.squares - total / rows * total)
+            scale = margin(moments, rows, self.tails, alpha) ** np.float64(2) / variance
+            a = control * control - scale * max(
+                extras.control_squares - control / rows * control, 0
+            )
+            b = total * control - scale * (extras.products - total / rows * control)
+            root = np.sqrt(b * b - a * (total * total - scale * variance))
+            ratios = np.array([total / control, (b - root) / a, (b + root) / a])
+        ratios *= sign * math.copysign(1, control)  # so that it has the sign of the lift
+        lower, upper = sorted(ratios[1:]) if a > 0 else (math.nan, math.nan)
+        return Interval(lift=finite(ratios[0]), lower=finite(lower), upper=finite(upper))
+
+
+def _from_the_others(rows: Rows) -> Prediction:
+    """Before there is a model, the baseline is the mean of the batch's other rows."""
+    mean = (rows.outcome.sum() - rows.outcome) / max(len(rows) - 1, 1)
+    return difference(mean, mean, 0.0)

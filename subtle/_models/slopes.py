@@ -1,0 +1,58 @@
+"""A linear term for each covariate that clearly predicts the outcome, as in CUPED.
+
+Bins lose much of a strong covariate, above all a skewed one. The forests fit what this leaves.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_MOST_TERMS = 8
+_CLEAR = 9.0  # z², on top of what the search over covariates gains by chance
+
+
+@dataclass(frozen=True)
+class Slopes:
+    """One entry for each term. These fields are stored by name."""
+
+    term: np.ndarray  # the covariate
+    mean: np.ndarray  # which also stands in for a missing value
+    reach: np.ndarray  # how far from the mean the line is followed
+    slope: np.ndarray
+
+    def predict(self, values: np.ndarray) -> np.ndarray:
+        total = np.zeros(values.shape[1])
+        for term, mean, reach, slope in zip(*vars(self).values(), strict=True):
+            total += slope * np.nan_to_num(values[term] - mean).clip(-reach, reach)
+        return total
+
+
+NO_SLOPES = Slopes(np.zeros(0, np.int64), np.zeros(0), np.zeros(0), np.zeros(0))
+
+
+def fit_slopes(values: np.ndarray, categorical: np.ndarray, target: np.ndarray) -> Slopes:
+    """Choose terms one at a time for a centred `target`, by a z that one odd row cannot raise."""
+    numeric = np.flatnonzero(~categorical)
+    columns = values[numeric].astype(float)
+    missing = np.isnan(columns)
+    columns[missing] = 0
+    mean = columns.sum(axis=1) / np.maximum((~missing).sum(axis=1), 1)
+    columns -= mean[:, None]
+    columns[missing] = 0
+    reach = np.abs(columns).max(axis=1, initial=0)
+    varying = np.flatnonzero(reach > 1e-12 * np.abs(mean))
+    columns = columns[varying] / reach[varying, None]
+    chosen: list[int] = []
+    squares, left, slope = np.square(columns), target, np.zeros(0)
+    while len(chosen) < min(_MOST_TERMS, len(varying)):
+        noise = np.einsum("ij,j->i", squares, np.square(left))
+        evidence = np.square(np.einsum("ij,j->i", columns, left)) / (noise + 1e-20)
+        if evidence.max() < _CLEAR + 2 * np.log(len(varying)):
+            break
+        chosen.append(int(evidence.round(6).argmax()))
+        own = columns[chosen]
+        gram, moments = np.einsum("ij,kj->ik", own, own), np.einsum("ij,j->i", own, target)
+        slope = np.linalg.lstsq(gram, moments, rcond=1e-10)[0]
+        left = target - np.einsum("i,ij->j", slope, own)
+    terms = varying[chosen]
+    return Slopes(numeric[terms], mean[terms], 2 * reach[terms], slope / reach[terms])
