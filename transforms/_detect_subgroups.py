@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
-import numpy as np
 import orjson
 import pyarrow as pa
 from apache_beam.pvalue import TaggedOutput
@@ -14,11 +13,13 @@ from apache_beam.transforms.window import GlobalWindows, TimestampedValue
 from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 
 from subtle._errors import InputError
-from transforms._data.elements import Chunk, Heartbeat
+from transforms._data.elements import Heartbeat
 from transforms._flink import keep_timer_ids
 from transforms._gather import BlocksFn, Message, Parcels, blocks
 from transforms._graph import Analyse
 from transforms._hold import HoldUntilSaved
+from transforms._mapping.decoder import Decoder
+from transforms._mapping.lookups import with_checksums
 from transforms._settings.settings import Settings
 from transforms._stateful import round_of
 
@@ -45,12 +46,11 @@ class DetectSubgroups(beam.PTransform):
         self._settings = settings
 
     def expand(self, events: Any) -> Any:
-        settings, bounded = self._settings, events.is_bounded
+        bounded = events.is_bounded
+        settings = with_checksums(self._settings if bounded else self._settings._for_streams())
         before = len(events.pipeline.applied_labels)
         events |= "Unwindow" >> beam.WindowInto(GlobalWindows())
-        if not bounded:
-            settings = settings._for_streams()
-        elements = self._bounded(events) if bounded else self._unbounded(events)
+        elements = _bounded(events, settings) if bounded else _unbounded(events, settings)
         found = elements | "Merge" >> beam.Flatten() | "Analyse" >> Analyse(settings)
         if bounded:
             return found
@@ -63,20 +63,22 @@ class DetectSubgroups(beam.PTransform):
             dead_letters=found.dead_letters | "SaveDeadLetters" >> HoldUntilSaved(),
         )
 
-    def _bounded(self, events: Any) -> list[Any]:
-        end = events.pipeline | "Start" >> beam.Impulse() | "End" >> beam.Map(_end_of_input)
-        return [events | "Chunk" >> beam.ParDo(_ChunkFn(self._settings, True)), end]
 
-    def _unbounded(self, events: Any) -> list[Any]:
-        step = beam.ParDo(_ChunkFn(self._settings, False)).with_outputs("parcels", main="tables")
-        sorted_out = events | "Chunk" >> step
-        sorted_out.parcels.element_type = beam.typehints.KV[str, bytes]
-        gather = beam.ParDo(BlocksFn(_SOURCE, len(self._settings.fields())))
-        elements = [sorted_out.tables, sorted_out.parcels | "Blocks" >> gather]
-        if self._settings._joined:
-            ticks = events.pipeline | "Tick" >> PeriodicImpulse(fire_interval=_HEARTBEAT_SECONDS)
-            elements.append(ticks | "Heartbeat" >> beam.Map(lambda now: Heartbeat(now=float(now))))
-        return elements
+def _bounded(events: Any, settings: Settings) -> list[Any]:
+    end = events.pipeline | "Start" >> beam.Impulse() | "End" >> beam.Map(_end_of_input)
+    return [events | "Chunk" >> beam.ParDo(_ChunkFn(settings, bounded=True)), end]
+
+
+def _unbounded(events: Any, settings: Settings) -> list[Any]:
+    step = beam.ParDo(_ChunkFn(settings, bounded=False))
+    parts = events | "Chunk" >> step.with_outputs("parcels", main="tables")
+    parts.parcels.element_type = beam.typehints.KV[str, bytes]
+    gather = beam.ParDo(BlocksFn(_SOURCE, len(settings.fields())))
+    elements = [parts.tables, parts.parcels | "Blocks" >> gather]
+    if settings._joined:
+        ticks = events.pipeline | "Tick" >> PeriodicImpulse(fire_interval=_HEARTBEAT_SECONDS)
+        elements.append(ticks | "Heartbeat" >> beam.Map(lambda now: Heartbeat(now=float(now))))
+    return elements
 
 
 def _end_of_input(_: bytes) -> Any:
@@ -89,8 +91,9 @@ class _ChunkFn(beam.DoFn):
     A bounded input is one round, at time 0, and its bundles are large enough to make blocks of.
     """
 
-    def __init__(self, settings: Settings, bounded: bool) -> None:
-        self._fields, self._bounded = settings.fields(), bounded
+    def __init__(self, settings: Settings, *, bounded: bool) -> None:
+        self._decoder, self._fields = Decoder(settings), len(settings.fields())
+        self._bounded = bounded
         self._last = 0
 
     def start_bundle(self) -> None:
@@ -106,7 +109,8 @@ class _ChunkFn(beam.DoFn):
         if not self._bounded:
             self._timestamp = max(self._timestamp, timestamp)
         if isinstance(content, pa.Table | pa.RecordBatch):
-            yield self._stamped(self._chunk(sequence, pa.table(content)))
+            elements = self._decoder.table(pa.table(content), f"{_SOURCE}/{sequence}", sequence)
+            yield from map(self._stamped, elements)
             return
         exact = numbered or self._bounded
         self._waiting.append(Message(sequence, sequence, exact, _as_json(content)))
@@ -116,21 +120,11 @@ class _ChunkFn(beam.DoFn):
     def finish_bundle(self) -> Iterator[Any]:
         waiting, self._waiting = self._waiting, []
         if self._bounded:
-            yield from map(self._stamped, blocks(waiting, _SOURCE, len(self._fields)))
+            yield from map(self._stamped, blocks(waiting, _SOURCE, self._fields))
             return
         parcels, end = Parcels(), round_of(self._timestamp)
         full = [parcel for message in waiting for parcel in parcels.add(message, end)]
         yield from (TaggedOutput("parcels", parcel) for parcel in (*full, *parcels.take()))
-
-    def _chunk(self, sequence: int, table: pa.Table) -> Chunk:
-        while any(pa.types.is_struct(field.type) for field in table.schema):
-            table = table.flatten()
-        return Chunk(
-            source=f"{_SOURCE}/{sequence}",
-            table=table.select([name for name in self._fields if name in table.column_names]),
-            positions=pa.array(np.arange(table.num_rows)),
-            sequence=sequence,
-        )
 
     def _stamped(self, element: Any) -> Any:
         return GlobalWindows.windowed_value(element, self._timestamp)
