@@ -14,10 +14,12 @@ from pipeline._terminal import say
 from subtle._errors import InputError, RunError
 from transforms._io import is_file, is_stream, scheme_of
 from transforms._io.kafka import OPTIONS, NoTopic, Topic, parse_kafka
+from transforms._settings import Settings
 from transforms._write import URLS_VARIABLE, WriteEvents
 
 _WORKER_VARIABLES = re.compile(r"SUBTLE_((KAFKA|REGISTRY)_\w+|\w+_TOKEN)")
 _TOPIC_SECONDS = 3.0
+TESTS_PER_COMMIT = 25  # each may rewrite about 4 MB in one round
 
 
 def check_inputs(inputs: Sequence[str], runner: Runner) -> bool:
@@ -73,6 +75,18 @@ def check_reach(inputs: Sequence[str], sinks: Sequence[str], options: PipelineOp
             f"note: Workers do not get {', '.join(names)} from here. Keep what they need in Secret "
             "Manager, and name it with --worker_secrets."
         )
+
+
+def check_commits(settings: Settings) -> None:
+    """An experiment's round is one commit, whatever its tests write."""
+    for experiment in settings.experiments:
+        if experiment.test_count > TESTS_PER_COMMIT:
+            say(
+                f"note: Experiment {experiment.name!r} has {experiment.test_count} tests. With "
+                f"over {TESTS_PER_COMMIT}, a large round can pass Dataflow's limit for one commit "
+                "and stall the job. Share its metrics and its alpha among several experiments "
+                "with the same `match`."
+            )
 
 
 def check_topics(inputs: Sequence[str]) -> None:

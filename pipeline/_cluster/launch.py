@@ -20,6 +20,7 @@ from subtle._errors import InputError, RunError
 from transforms._data import warning
 from transforms._experiment_step import job_failure
 from transforms._io import files
+from transforms._mapping import with_checksums
 from transforms._settings import Settings
 
 
@@ -38,10 +39,13 @@ def run(
     sinks = [*outputs, *dead_letters]
     check_job(inputs, sinks, shuffle=shuffle)
     streaming = checks.check_inputs(inputs, chosen)
+    settings = with_checksums(settings)  # so that a worker can tell that a table has changed
     options = beam_options(chosen, beam_arguments, streaming=streaming)
     checks.check_secret_urls(sinks, chosen, options)
     if chosen.dataflow:
         checks.check_reach(inputs, sinks, options)
+    if chosen.dataflow and streaming:
+        checks.check_commits(settings)
     if not outputs:
         say("note: There is no --output, so events go to the workers' standard output.")
     with tempfile.TemporaryDirectory(prefix="subtle-") as folder:

@@ -1,9 +1,10 @@
-"""Dataflow refuses an element or state value over 80 MB, and a commit of one key over 2 GB."""
+"""Dataflow refuses an element or state value over 80 MB, and a commit of one key over 180 MB."""
 
 import numpy as np
 import orjson
 import pyarrow as pa
 
+from pipeline._cluster.checks import TESTS_PER_COMMIT
 from tests.support import analysis
 from tests.support.bags import Bag
 from transforms import Input, Metric, Settings
@@ -16,7 +17,7 @@ from transforms._settings.checks import MAX_COVARIATES, MAX_TESTS
 from transforms._state.cells import LoggedCells
 from transforms._state.units import SeenUnits, mix
 
-VALUE_LIMIT, COMMIT_LIMIT = 80e6, 2e9
+VALUE_LIMIT, COMMIT_LIMIT = 80e6, 180e6
 NAMES = tuple(f"covariate_{number}" for number in range(MAX_COVARIATES))
 
 
@@ -31,14 +32,14 @@ def widest_rows(count, metrics):
 
 
 def stored_entries(rounds, experiment):
-    """The sizes of the entries in Beam's bags after each round."""
+    """The sizes of the entries in Beam's bags after each round, and the bytes that it wrote."""
     bags = Bag(), Bag()
     cells = LoggedCells(*bags)
-    analysis = Analysis(experiment, Input(), cells)
+    handler = Analysis(experiment, Input(), cells)
     for chunk in rounds:
-        list(analysis.advance(analysis.packets(chunk, experiment, Input())))
-        cells.flush(*bags)
-        yield [len(entry) for bag in bags for entry in bag]
+        list(handler.advance(analysis.packets(chunk, experiment, Input())))
+        written = cells.flush(*bags)
+        yield [len(entry) for bag in bags for entry in bag], written
 
 
 def widest(tests, **changes):
@@ -47,16 +48,16 @@ def widest(tests, **changes):
     return experiment, [metric.name for metric in metrics]
 
 
-def test_the_most_tests_with_full_samples_fit_in_one_commit():
+def test_the_advised_number_of_tests_with_full_samples_fit_in_one_commit():
     # Tests share no cell but the head. So one is filled, and the head is measured with them all.
     experiment, metrics = widest(1)
     rounds = analysis.chunks(widest_rows(12_000, metrics), range(0, 12_000, 1000))
-    history = list(stored_entries(rounds, experiment))
+    history, written = zip(*stored_entries(rounds, experiment), strict=True)
     assert max(map(max, history)) < VALUE_LIMIT / 10
-    assert 3e6 < max(map(sum, history)) < COMMIT_LIMIT / 2 / MAX_TESTS
+    assert 2e6 < max(written) < 0.7 * COMMIT_LIMIT / TESTS_PER_COMMIT
 
     experiment, metrics = widest(MAX_TESTS)
-    (entries,) = stored_entries(analysis.chunks(widest_rows(200, metrics)), experiment)
+    ((entries, _),) = stored_entries(analysis.chunks(widest_rows(200, metrics)), experiment)
     assert max(entries) < VALUE_LIMIT / 10
 
 
@@ -64,7 +65,8 @@ def test_the_largest_messages_fit_while_they_wait_for_the_first_vote():
     experiment = analysis.experiment(covariates=("country",))
     rows = analysis.shop_rows(VOTERS - 1).drop_columns("country")
     names = [f"{number:x<{MAX_MESSAGE_BYTES}}" for number in range(VOTERS - 1)]
-    (entries,) = stored_entries(analysis.chunks(rows.append_column("country", [names])), experiment)
+    rounds = analysis.chunks(rows.append_column("country", [names]))
+    ((entries, _),) = stored_entries(rounds, experiment)
     assert 40e6 < max(entries) < VALUE_LIMIT
 
 

@@ -9,13 +9,15 @@ import pytest
 from apache_beam.portability.api import beam_runner_api_pb2 as model
 
 from pipeline._cli import main
-from pipeline._cluster import graph, launch
+from pipeline._cluster import checks, graph, launch
 from pipeline._cluster.options import Runner, beam_options
 from pipeline._config import parse_settings
 from pipeline._synthetic import Stream
 from subtle._errors import RunError
+from tests.support.analysis import experiment
 from tests.support.offline import outside
 from tests.support.runs import read_lines, run
+from transforms import Metric, Settings
 
 TOPIC = "kafka://localhost:9092/events"
 EXPERIMENT = ["--arm", "variant", "--control", "A", "--outcome", "converted"]
@@ -158,6 +160,13 @@ def test_a_dataflow_worker_is_one_process_unless_the_user_says_otherwise(chosen)
     flags = [*DATAFLOW.split()[2:], *(f"--experiments={name}" for name in chosen)]
     options = beam_options(Runner.named("dataflow"), flags, streaming=True).get_all_options()
     assert options["experiments"] == (chosen or ["no_use_multiple_sdk_containers"])
+
+
+@pytest.mark.parametrize(("metrics", "warned"), [(25, False), (26, True)])
+def test_an_experiment_too_wide_for_one_commit_is_named(metrics, warned, capsys):
+    outcomes = tuple(Metric(name=f"y{at}", outcome=f"y{at}") for at in range(metrics))
+    checks.check_commits(Settings(experiments=(experiment(metrics=outcomes),)))
+    assert ("'shop' has 26 tests" in capsys.readouterr().err) == warned
 
 
 def test_a_streaming_job_on_dataflow_is_left_running(capsys):
