@@ -25,7 +25,7 @@ from pipeline._cluster.options import Runner, beam_options
 from pipeline._config import parse_settings
 from pipeline._synthetic import Stream
 from tests.support import analysis
-from tests.support.flink import Flink, reported_count
+from tests.support.flink import Flink, flink_jars, reported_count
 from tests.support.offline import private_network
 from tests.support.servers import LEAN_JVM, Kafka, Server
 from tests.support.servers_install import java, kafka_jars, maven_jars
@@ -209,20 +209,19 @@ class Bench:
 
         def feed(partitions: int) -> None:
             for _ in range(seconds):
-                # Readers hand over just after each whole second, so these rows share a round.
                 time.sleep(1 - (time.time() - 0.5) % 1)
                 for index in range(each if partitions else 0):
                     producer.produce(topic, next(payloads), partition=index % partitions)
                 producer.flush(60)
-            time.sleep(5)
+            time.sleep(6)
 
         self.flink.wait(settled, "the first rows")
         feed(1)
         idle, one, four = (self.cpu(partial(feed, count)) for count in (0, 1, 4))
         scale = 1000 / experiments / seconds
-        print(f"an idle job: {idle / (seconds + 5):.2f} cores")
-        print(f"an experiment's round, with one packet: {scale * (one - idle):.1f} ms")
-        print(f"each further packet: {scale * (four - one) / 3:.1f} ms")
+        print(f"an idle job: {idle / (seconds + 6):.2f} cores")
+        print(f"an experiment's busy second, from one partition: {scale * (one - idle):.1f} ms")
+        print(f"each further partition: {scale * (four - one) / 3:.1f} ms")
         self.flink.cancel()
 
     def delay(self) -> None:
@@ -235,7 +234,7 @@ class Bench:
         topic, output = self.start(stream, 1)
         delays = []
         for index, (start, stop) in enumerate(zip([0, *counts], counts, strict=False)):
-            time.sleep(index * 1.3 % 5)  # to fall all over the checkpoint interval
+            time.sleep(index * 1.3 % 5)  # to fall all over the rounds and checkpoints
             self.kafka.produce(topic, payloads[start:stop])
             sent = time.time()
             self.flink.wait(lambda n=stop: self.reported(output).get("e0", 0) >= n, "the event")
@@ -249,7 +248,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts, action="append")
     chosen = parser.parse_args().only or parts
-    jars, _ = maven_jars("flink-kafkaio", JARS, exclude=["io.confluent:*"]), kafka_jars()
+    jars, _ = flink_jars(), kafka_jars()
+    if "readers" in chosen:
+        jars = maven_jars("flink-kafkaio", JARS, exclude=["io.confluent:*"])
     # The tests' JVM has only its quick compiler, which would be unfair to KafkaIO.
     environment = {"JAVA_OPTIONS": "-Xmx2g -XX:+UseSerialGC -Djava.net.preferIPv4Stack=true"}
     with (

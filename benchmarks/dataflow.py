@@ -36,6 +36,7 @@ def live(bundle: int, rate: int, seconds: int) -> float:
     for second in range(seconds):
         job.publish(timed[second * rate : (second + 1) * rate])
         job.advance(first + second + 1.5)
+    job.advance(first + seconds + 5)
     return 1e6 * (time.process_time() - began) / len(payloads)
 
 
@@ -64,7 +65,7 @@ def main() -> None:
     for rate in (2000, 100):
         one, many = (live(bundle, rate, 20_000 // rate) for bundle in (1, 1000))
         print(f"{rate} a second: {one:.0f} µs a row in bundles of one, {many:.0f} µs in large ones")
-    for rows in (10_000, 1_000_000):
+    for rows in (10_000, 500_000):
         backlog(rows)
 
 

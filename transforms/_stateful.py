@@ -128,7 +128,7 @@ def _with_shelves(method: Any) -> Any:
 
 @beam.typehints.with_input_types(tuple[str, bytes])
 class RoundDoFn(beam.DoFn):
-    """Runs a `RoundHandler` for each key. Subclasses give `STEP` and `open`.
+    """Runs a `RoundHandler` for each key. Subclasses give `STEP` and `open`. See `in_rounds`.
 
     Keep a Flatten or a shuffle between two of these: fused, FnApiRunner mixes up their timers.
     """
@@ -163,10 +163,6 @@ class RoundDoFn(beam.DoFn):
     ) -> None:
         (key, data), end = element, round_of(timestamp)
         timer.set(Timestamp(end), dynamic_timer_tag=str(end))
-        if self._store is not None:
-            # A local round is one pipeline in one process, so its packets need no copying.
-            _waiting.setdefault(self._store, {}).setdefault((self.STEP, key, end), []).append(data)
-            return
         inbox.add((end, data))
         if is_time_to_empty(len(data)):
             self._save(key, *self._load(key, inbox, shelves))
@@ -184,9 +180,6 @@ class RoundDoFn(beam.DoFn):
         **shelves: Any,
     ) -> Iterator[Any]:
         now = round_of(timestamp)
-        if self._store is not None:
-            yield from self._close_locally(self._store, key, now)
-            return
         backlog, decoded = self._load(key, inbox, [shelves[spec.name] for spec in _SHELVES])
         backlog.close(now)
         while (end := backlog.due) is not None and self._cost[key] < _BUNDLE_BYTES:
@@ -217,17 +210,6 @@ class RoundDoFn(beam.DoFn):
         self._cost[key] += backlog.save()
         decoded.stamp, decoded.mirror = backlog.stamp, backlog.mirror
         _cache.put((self._graph, key), decoded)
-
-    def _close_locally(self, store: Store, key: str, end: int) -> list[Any]:
-        if not (packets := _waiting.get(store, {}).pop((self.STEP, key, end), None)):
-            return []
-        decoded = _cache.take((self._graph, key), store.identity)
-        if decoded.handler is None:
-            decoded.cells = store.cells(self.STEP, key)
-            decoded.handler = self.open(key, decoded.cells)
-        outputs = list(decoded.handler.advance(list(map(Packet.decode, packets))))
-        _cache.put((self._graph, key), decoded)
-        return outputs
 
 
 @beam.typehints.with_input_types(tuple[str, bytes])

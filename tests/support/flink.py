@@ -105,9 +105,8 @@ class Flink(Server):
 
     def run(self, *arguments: Any) -> subprocess.CompletedProcess[str]:
         command = [str(SCRIPTS / "subtle"), "run", *map(str, arguments), *self.options()]
-        variables = (
-            os.environ | self.code | {"RESTORE_FROM": self._environment.get("RESTORE_FROM", "")}
-        )
+        variables = os.environ | self.code
+        variables["RESTORE_FROM"] = self._environment.get("RESTORE_FROM", "")
         return subprocess.run(
             command, capture_output=True, text=True, timeout=PATIENCE, env=variables
         )

@@ -27,12 +27,10 @@ from transforms._io.kafka.source import OPTIONS, KafkaSource
 from transforms._io.kafka.topic import Topic
 from transforms._io.source import Poll
 from transforms._read.heartbeat import marks
-from transforms._read.limits import cut
+from transforms._read.limits import ROUND_SECONDS, cut
 from transforms._stateful import METRICS_NAMESPACE
 
 MOST_READERS = 32
-# Each round has a cost for every experiment in it, and output waits for a checkpoint anyway.
-ROUND_SECONDS = 3
 _TOPIC_ROUND_BYTES = 512 << 20  # an eighth, which one of the join's keys gets, fits in a commit
 _FEW_MESSAGES, _FEW_BYTES = 10_000, 16 << 20  # with more to read, a reader does not rest
 _FIRST_FETCH_SECONDS = 1.0

@@ -1,4 +1,4 @@
-"""Cuts messages into blocks that no runner finds too large, before or after parsing."""
+"""How large a cluster's blocks and rounds may be, and the cutting of messages into blocks."""
 
 from collections.abc import Iterator
 
@@ -9,6 +9,8 @@ from transforms._data.elements import Messages
 # Dataflow refuses an element over 80 MB. A parsed cell can take about 20 bytes, even an empty one.
 BLOCK_BYTES = 16 << 20
 BLOCK_CELLS = 2_000_000
+# Each round has a cost for every experiment in it, and an alert can spare the seconds.
+ROUND_SECONDS = 3
 
 
 def cut(messages: Messages, fields: int) -> Iterator[Messages]:

@@ -11,6 +11,7 @@ from transforms._data.elements import Heartbeat
 from transforms._data.packets import Keyed
 from transforms._gather import BlocksFn, Message, Parcels
 from transforms._io.pubsub.client import parse_pubsub
+from transforms._read.limits import ROUND_SECONDS
 from transforms._stateful import round_of
 
 _OLD_SECONDS = 600
@@ -52,10 +53,11 @@ class GatherFn(beam.DoFn):
 
     def process(self, message: Any, published: Any = beam.DoFn.TimestampParam) -> Iterable[Any]:
         end = round_of(published)
-        # A day's backlog would be 86,400 small rounds. But the join must have each message before
-        # the heartbeats that followed it, or it takes the wait for silence and the message as late.
-        if not self._joined and end < time.time() - _OLD_SECONDS:
-            end += -end % _OLD_ROUND_SECONDS
+        # Longer rounds are cheaper. But the join must have each message before the heartbeats that
+        # followed it, or it takes the wait for silence and the message as late.
+        if not self._joined:
+            old = end < time.time() - _OLD_SECONDS
+            end += -end % (_OLD_ROUND_SECONDS if old else ROUND_SECONDS)
         name = message.message_id or ""
         position = int(name) % 2**63 if name.isdecimal() else 0
         entry = Message(published.micros, position, False, message.data or b"")
