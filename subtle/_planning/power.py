@@ -27,17 +27,21 @@ class Scenario:
     treated_share: float = 0.5
     alpha: float = 0.05
     bounds: tuple[float, float] | None = None
+    minimum_effect: float = 0.0
 
     def __post_init__(self) -> None:
         if self.lift == 0:
             raise InputError("The lift cannot be 0: plan for the smallest effect worth finding.")
+        if abs(self.lift) <= self.minimum_effect:
+            raise InputError("The lift must exceed --minimum-effect, or there is nothing to find.")
         self.population.check(self.lift, self.outside_lift)
 
     @property
     def mixture_variance(self) -> float:
         """Δ². At the boundary, Λ is largest when τ is near the true value difference Δ."""
         share, sign = self.population.share, math.copysign(1, self.lift)
-        difference = share * abs(self.lift) + (1 - share) * max(sign * self.outside_lift, 0)
+        outside = max(sign * self.outside_lift - self.minimum_effect, 0)
+        difference = share * (abs(self.lift) - self.minimum_effect) + (1 - share) * outside
         return float(f"{difference * difference:.2g}")
 
     @property
@@ -48,7 +52,7 @@ class Scenario:
         if population.binary:
             middle = population.base_rate + self.lift / 2
             variance = middle * (1 - middle)
-        ratio = 3.5 / self.lift
+        ratio = 3.5 / (abs(self.lift) - self.minimum_effect)
         return ratio * ratio * variance / (population.share * chance * (1 - chance))
 
 
@@ -146,6 +150,7 @@ def _stopping_time(
         seed=int(random.integers(2**31)),
         direction="benefit" if scenario.lift > 0 else "harm",
         bounds=scenario.bounds,
+        minimum_effect=scenario.minimum_effect,
         find_rule=False,
     )
     lifts = (0.0, 0.0) if null else (scenario.lift, scenario.outside_lift)
