@@ -1,6 +1,7 @@
 import enum
 import subprocess
 import sys
+from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -8,9 +9,14 @@ import pytest
 
 from pipeline._config import parse_settings
 from subtle import InputError
-from transforms import Experiment, Input, Metric, Settings
+from transforms import Experiment, Input, Metric, Settings, Split
 
 BOUGHT = Metric(name="bought", outcome="bought")
+EVEN, TIMED = {"A": 1, "B": 1}, Input(unit="id", time="ts")
+
+
+def ramp(*splits):
+    return {"input": TIMED, "allocation": EVEN, "splits": [Split(**each) for each in splits]}
 
 
 def settings(input=None, **changes):
@@ -39,6 +45,20 @@ def settings(input=None, **changes):
         ({"allocation": {"A": 1, 1: 1, "1": 2}}, "more than once"),
         ({"propensity": 0.5}, "give `allocation` instead"),
         ({"estimator": "sklearn"}, "Did you mean 'scikit-learn'"),
+        ({"start": "2026-03-01"}, "need input.time"),
+        ({"input": TIMED, "start": 5, "end": 5}, "later than `start`"),
+        ({"input": TIMED, "start": 1_772_323_200_000}, "a number counts seconds"),
+        ({"match": "flag"}, "needs input.experiment"),
+        ({"where": " "}, "`where` is empty"),
+        ({"watch": ["bought"]}, "is an outcome"),
+        ({"input": Input(join_keys=0)}, "join_keys must be from 1"),
+        ({"metrics": [replace(BOUGHT, aggregate="sum")]}, "needs input.unit"),
+        ({"metrics": [replace(BOUGHT, delay="1d")]}, "needs a `window`"),
+        ({"metrics": [replace(BOUGHT, window="1d")]}, "needs an `aggregate`"),
+        (ramp({"allocation": EVEN}), "needs `from` or `where`"),
+        (ramp({"from_": 1, "allocation": {"A": 1, "C": 1}}), "has the arm 'C'"),
+        (ramp({"from_": 1, "allocation": {"B": 1}}), "must name the control"),
+        (ramp(*({"from_": at, "allocation": EVEN} for at in (2, 1))), "split 1 would never apply"),
         ({"input": {"unit": "id"}}, "input must be a transforms.Input"),
     ],
     ids=str,
@@ -95,3 +115,20 @@ def test_settings_are_checked_without_the_heavy_libraries():
         "sys.exit(bool({'numba', 'pyarrow', 'apache_beam', 'duckdb'} & set(sys.modules)))"
     )
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
+
+
+def test_experiments_need_a_field_that_names_them_only_if_nothing_else_tells_them_apart():
+    (first,) = settings().experiments
+    assert Settings(experiments=[first, replace(first, name="f", arm="other_flag")])._matches
+    with pytest.raises(InputError, match=r"set input\.experiment"):
+        Settings(experiments=[first, replace(first, name="f")])
+
+
+def test_a_stream_gathers_rows_only_within_a_window():
+    def on_a_stream(**metric):
+        return settings(TIMED, metrics=[replace(BOUGHT, **metric)])._for_streams()
+
+    assert on_a_stream(aggregate="sum", window="1h")._joined
+    assert on_a_stream(aggregate="any") == settings(TIMED), "as in the first release"
+    with pytest.raises(InputError, match="needs a `window`"):
+        on_a_stream(aggregate="sum")
