@@ -1,12 +1,12 @@
 """One experiment's exposures in one shard, from their arrival to the close of their windows."""
 
+import functools
 from collections import Counter
 from collections.abc import Mapping, MutableMapping
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from transforms._data import columns as col
 from transforms._data.times import NEVER
@@ -55,8 +55,8 @@ class Windows:
 
     def add(self, rows: pa.Table) -> None:
         """Keep exposures. Where metrics gather rows, each row is an event of its unit as well."""
-        if "time" in rows.column_names:
-            self.latest = max(self.latest, pc.max(rows["time"]).as_py() or NEVER)
+        if "time" in rows.column_names and not rows["time"].null_count:
+            self.latest = max(self.latest, int(integers(rows, "time").max(initial=NEVER)))
         if "identity" in rows.column_names:
             if self._own_log is not None:
                 self._own_log.add([self._as_events(rows)])
@@ -72,14 +72,11 @@ class Windows:
         if (rows := self.waiting.take_before(time)) is None:
             return
         codes, names = col.folded(col.column(rows, "arm"))
-        hashes = hash_units(pa.array([arm_key(name) for name in names]))
+        hashes = np.array([_hash_arm(name) for name in names], dtype=np.uint64)
         units, arms = integers(rows, "tie").view(np.uint64), hashes[codes]
         # Between a unit's two arms at one instant, a draw that favours neither decides.
-        keys = rows.select(["order", "tie"]).append_column("draw", pa.array(mix(units ^ arms)))
-        keys = keys.append_column("position", rows["position"])
-        order = pc.sort_indices(
-            keys, [(name, "ascending") for name in keys.column_names]
-        ).to_numpy()
+        times, ties = integers(rows, "order"), integers(rows, "tie")
+        order = np.lexsort((integers(rows, "position"), mix(units ^ arms), ties, times))
         arms %= np.uint64(SEVERAL_ARMS)
         first, in_two_arms = self._seen.admit(units[order], arms[order])
         further = "duplicates" if self._own_log is None else "aggregated_rows"
@@ -124,17 +121,17 @@ class Windows:
     def _with_history(self, rows: pa.Table) -> pa.Table:
         """Say whether each unit had each metric's event in the time before its exposure."""
         units, starts = integers(rows, "tie"), integers(rows, "order")
-        columns = dict(zip(rows.column_names, rows.columns, strict=True))
         for log, readings in self._by_log().items():
             if readings[0].metric.event is None:
                 continue
             found = self._logs[log].within(units, starts, -max(r.end for r in readings), 0)
             for reading in readings:
-                columns[f"b{reading.place}"] = before = np.zeros(len(units), dtype=bool)
+                before = np.zeros(len(units), dtype=bool)
                 if found:
                     owners, events = Found(*found).meeting(reading.where)
                     before[owners[starts[owners] - integers(events, "time") <= reading.end]] = True
-        return pa.table(columns)
+                rows = rows.append_column(f"b{reading.place}", pa.array(before))
+        return rows
 
     def _events(self, units: np.ndarray, starts: np.ndarray) -> list[tuple[Reading, Found | None]]:
         """For each metric, the units' events that it may count."""
@@ -171,3 +168,8 @@ class Windows:
         for name, count in zip(names, np.bincount(codes).tolist(), strict=False):
             exposed[name] += count
         self.tally["exposed"] = dict((+exposed).most_common(_MOST_ARMS))
+
+
+@functools.lru_cache(maxsize=4096)
+def _hash_arm(name: str) -> int:
+    return int(hash_units(pa.array([arm_key(name)]))[0])

@@ -43,6 +43,8 @@ def pin(
     # experiment needs the first, and a split or an end the second.
     for name in ["input.experiment", *["input.time"] * (not experiment.joined)]:
         before[name] = before.get(name) or now.get(name)
+    if "input.time" not in now:  # the only split was taken back, which is checked below
+        del before["input.time"]
     # No row was assigned later than now, whatever time it claims.
     reached = -math.inf if used_until is None else min(used_until, time.time())
     _check_past(experiment.name, before, now, reached)

@@ -20,7 +20,8 @@ def integers(table: pa.Table, name: str) -> np.ndarray:
 
 def pieces(table: pa.Table, size: int) -> Iterator[pa.Table]:
     """Cut a table into slices of at most about `size` bytes."""
-    if table.num_rows < 2 or table.nbytes <= size:
+    # The first measure is far the quicker, but counts all of the table that a slice is from.
+    if table.num_rows < 2 or table.get_total_buffer_size() <= size or table.nbytes <= size:
         yield from [table] if table.num_rows else []
     else:
         half = table.num_rows // 2
@@ -62,7 +63,7 @@ class _Runs:
     def add(self, tables: list[pa.Table]) -> None:
         if not (tables := [table for table in tables if table.num_rows]):
             return
-        size = sum(table.nbytes for table in tables)
+        size = sum(table.get_total_buffer_size() for table in tables)
         while self._runs and self._runs[-1].size <= min(_GROWTH * size, self.SETTLED_BYTES):
             size += self._runs[-1].size
             tables.insert(0, self._remove(self._runs[-1]))
@@ -83,13 +84,13 @@ class _Runs:
         """Learn that a run is safe in its cell."""
 
     def _stack(self, tables: list[pa.Table]) -> pa.Table:
-        return col.concat(tables)
+        return col.concat(tables) if len(tables) > 1 else tables[0]
 
     def _make(self, table: pa.Table) -> _Run:
         table = table.take(np.argsort(integers(table, self.SORTED_BY), kind="stable"))
         times = integers(table, self.TIME)
         first, middle, last = np.partition(times, at := [0, len(times) // 2, -1])[at].tolist()
-        run = _Run(self._next, table.num_rows, table.nbytes, first, middle, last)
+        run = _Run(self._next, table.num_rows, table.get_total_buffer_size(), first, middle, last)
         self._tables[run.number] = table
         self._next += 1
         return run
@@ -98,7 +99,8 @@ class _Runs:
         if run.number not in self._tables:
             stored = unpack("run", self._cells[f"{self._prefix}{run.number}"])[1]["packet"]
             self._tables[run.number] = Packet.decode(stored.tobytes()).table
-        return self._tables[run.number].slice(run.taken)
+        table = self._tables[run.number]
+        return table.slice(run.taken) if run.taken else table
 
     def _remove(self, run: _Run) -> pa.Table:
         table = self._read(run)
@@ -129,7 +131,7 @@ class Timeline(_Runs):
             else:
                 run.taken, run.first = run.taken + count, int(times[count])
         self.add(remains)
-        return col.concat(due) if due else None
+        return self._stack(due) if due else None
 
     def _rest(self, run: _Run) -> None:
         # A settled run is next needed when its windows close, which may be days away.
@@ -183,5 +185,7 @@ class EventLog(_Runs):
             self.add([table.filter(integers(table, "time") >= time)])
 
     def _stack(self, tables: list[pa.Table]) -> pa.Table:
+        if len(tables) == 1:
+            return tables[0]
         # The summed fields change when experiments come and go.
         return pa.concat_tables(tables, promote_options="default").combine_chunks()
