@@ -15,9 +15,6 @@ MAX_COVARIATES = 200
 MAX_TESTS = 100  # in one experiment
 MAX_SPLITS = 1000
 MAX_JOIN_KEYS = 1024
-_REST = {"batch_size": 20, "find_rule": True, "effect_model": "shrunken", "out_of_bag": True}
-_REST |= dict.fromkeys(["initial_size", "max_samples", "mixture_variance", "propensity", "bounds"])
-_REST |= {"guards": True, "learner": None, "refit_growth": None, "training_size": None}
 
 
 def check_settings(experiments: Sequence[Experiment], fields: Input) -> None:
@@ -140,7 +137,7 @@ def _check_options(experiment: Experiment) -> None:
     for share in {share_of(experiment, arm) for arm in experiment.compared} or [None]:
         _need(share is None or 0 < share < 1, "the weights of `allocation` are too far apart.")
         for metric in experiment.metrics:
-            checked_options(**_REST | subgroup_options(experiment, metric, "benefit", share))
+            checked_options(**subgroup_options(experiment, metric, "benefit", share))
 
 
 def _check_arms(experiment: Experiment) -> None:

@@ -18,6 +18,7 @@ def subgroup_options(
         "direction": "benefit" if (direction == "benefit") != metric.lower_is_better else "harm",
         "bounds": metric.bounds,
         "estimator": experiment.estimator,
+        "minimum_effect": metric.minimum_effect if direction == "benefit" else None,
     }
     return {name: value for name, value in options.items() if value is not None}
 
