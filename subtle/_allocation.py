@@ -64,7 +64,7 @@ class Allocation:
 
     @property
     def contradicted(self) -> bool:
-        return self._contradicted_at <= self.rows
+        return bool(self._contradicted_at <= self.rows)
 
     @property
     def _contradicted_at(self) -> float:

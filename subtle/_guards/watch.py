@@ -57,14 +57,18 @@ class Confounder:
 class CovariateWatch:
     """Runs both watches, a block at a time, until one of them has `found` something."""
 
-    def __init__(self, encoder: Encoder, first_row: int = 0, share: float = 1.0) -> None:
-        """`share` is this watch's part of the false alarms, when an experiment has several."""
+    def __init__(self, encoder: Encoder, first_row: int = 0) -> None:
         columns = len(encoder.kinds)
         self.found: Confounder | None = None
-        self._encoder, self._first_row, self._share = encoder, first_row, share
+        self._encoder, self._first_row = encoder, first_row
         self._balance, self._repeats = Balance(columns), Repeats(columns)
         self._totals = np.zeros(4)  # rows, treated rows, and their mean and variance
         self._waiting = np.empty((columns + 2, 0))  # the covariates, the arm and its chance
+
+    @property
+    def rows(self) -> int:
+        """The number of the next row."""
+        return self._first_row + int(self._totals[0]) + self._waiting.shape[1]
 
     def update(self, values: np.ndarray, treated: np.ndarray, chance: np.ndarray) -> None:
         """Add rows: `values` as the encoder gives them, and NaN for a chance that is unknown."""
@@ -76,7 +80,7 @@ class CovariateWatch:
         rows[-2, held:], rows[-1, held:] = treated, chance
         before, column = self._totals[0], -1
         if rows.shape[1] >= (_EARLY_BLOCK if before < _EARLY_ROWS else _BLOCK):
-            scale = len(values) / self._share
+            scale = len(values)
             column = _watch(
                 rows,
                 self._encoder.categorical,
@@ -105,7 +109,7 @@ class CovariateWatch:
 
     def to_bytes(self) -> bytes:
         """The whole state but the encoder's, of a size that does not grow."""
-        header = {"first_row": self._first_row, "share": self._share}
+        header = {"first_row": self._first_row}
         if self.found:
             return pack("covariate watch", header | {"found": vars(self.found)})
         own = {"totals": self._totals, "waiting": self._waiting}
@@ -114,7 +118,7 @@ class CovariateWatch:
     @classmethod
     def from_bytes(cls, data: bytes, encoder: Encoder) -> Self:
         header, arrays = unpack("covariate watch", data)
-        watch = cls(encoder, header["first_row"], header["share"])
+        watch = cls(encoder, header["first_row"])
         if "found" in header:
             watch.found = Confounder(**header["found"])
         else:
@@ -196,16 +200,16 @@ def _open_block(
 
 
 def _condition(encoder: Encoder, column: int, segment: Segment) -> str:
-    name = (encoder.names or [])[column]
+    name, dated = (encoder.names or [])[column], bool(encoder.type_of(column))
     if segment.limits:
-        return " and ".join(f"{name} {sign} {_short(cut)}" for sign, cut in segment.limits)
+        return " and ".join(f"{name} {sign} {_short(cut, dated)}" for sign, cut in segment.limits)
     if segment.level is None:
         return f"{name} is missing"
-    values = np.full((len(encoder.kinds), 1), np.nan, np.float32)
-    values[column] = segment.level
-    levels = encoder.decode(values)[0][column]
-    return f"{name} = {levels[0]!r}" if levels else f"{name} has a rare or long value"
+    level = encoder.level_names(column).get(segment.level)
+    return f"{name} has a rare or long value" if level is None else f"{name} = {level!r}"
 
 
-def _short(number: float) -> str:
+def _short(number: float, dated: bool) -> str:
+    if dated:
+        return str(np.datetime64(int(number), "D"))
     return f"{number:.0f}" if 1e4 <= abs(number) < 1e16 else f"{number:.4g}"
