@@ -26,13 +26,13 @@ class _TestFn(RoundDoFn):
 
     def __init__(self, settings: Settings, store: Store | None) -> None:
         super().__init__(store)
-        self._input = settings.input
+        self._settings = settings
         self._experiments = {experiment.name: experiment for experiment in settings.experiments}
 
     def open(self, key: str, cells: Cells) -> RoundHandler:
         if key in self._experiments:
-            return _Metered(key, Analysis(self._experiments[key], self._input, cells))
-        return _Metered(key, Ledger(key, cells))
+            return _Metered(key, Analysis(self._experiments[key], self._settings, cells))
+        return _Metered(key, Ledger(key, cells, list(self._settings._matches)))
 
 
 class _Metered:

@@ -41,6 +41,13 @@ def shop_rows(count, *, seed=0, lift=0.35, arms=("A", "B"), shares=None):
     )
 
 
+def with_column(table, name, values):
+    rest = table.drop_columns([name]) if name in table.column_names else table
+    return rest.append_column(
+        name, pa.array(values) if not isinstance(values, pa.Array) else values
+    )
+
+
 def chunks(table, cuts=()):
     edges = [0, *sorted(set(cuts)), table.num_rows]
     return [

@@ -1,91 +1,104 @@
 """One experiment's state and what a round of rows does to it. Beam is not needed here."""
 
 import dataclasses
-from collections.abc import Iterator, MutableMapping
+import math
+from collections.abc import Generator, Iterator, MutableMapping
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from subtle._sample_ratio import SampleRatioCheck
 from transforms._data import columns as col
 from transforms._data.elements import Chunk
+from transforms._data.join_findings import findings
 from transforms._data.kinds import VOTERS
-from transforms._data.output import Event, number, warning
+from transforms._data.output import Event
 from transforms._data.packets import Packet
 from transforms._data.sieve import Sieve
+from transforms._data.times import NEVER
 from transforms._experiment import propensity
 from transforms._experiment.arms import IGNORED, Arms
-from transforms._experiment.comparison import Comparison
-from transforms._experiment.ledger import Ledger, is_final
-from transforms._experiment.pair import Pair
-from transforms._experiment.status import Standing
+from transforms._experiment.exposures import exposure_notices
+from transforms._experiment.first_rows import FirstRows
+from transforms._experiment.ledger import Ledger, counts, is_final
+from transforms._experiment.monitor import ratio_notice, watched
+from transforms._experiment.notices import Notice
+from transforms._experiment.treatment import Checked, open_treatments
 from transforms._settings.pinned import pin
+from transforms._settings.settings import Settings
 from transforms._settings.spec import Experiment, Input
-from transforms._state.units import SeenUnits, hash_units
 
 
 class Analysis:
-    """Puts an experiment's rows in order, checks them and hands them to its tests."""
+    """Puts an experiment's rows in order, checks them and hands them to its treatments."""
 
     def __init__(
-        self, experiment: Experiment, fields: Input, cells: MutableMapping[str, bytes]
+        self, experiment: Experiment, settings: Settings | Input, cells: MutableMapping[str, bytes]
     ) -> None:
-        self._experiment, self._name, self._cells = experiment, experiment.name, cells
+        self._experiment, self._cells = experiment, cells
+        self._fields = settings if isinstance(settings, Input) else settings.input
         self._ledger = Ledger(experiment.name, cells)
         self._head = head = self._ledger.head
         self.health = head.health
-        head.settings = pin(head.settings, experiment, fields)
-        self._unit = fields.unit
+        head.settings = pin(head.settings, experiment, settings, used_until=head.used_until)
         self._arms = Arms(experiment, head.screen)
-        self._weights = propensity.weights(experiment)
-        self._seen = SeenUnits(cells, "units/") if fields.unit and not experiment.joined else None
-        arms = max(len(experiment.compared), 1) + 1
-        ratio = cells.get("sample_ratio")
-        self._ratio = SampleRatioCheck.from_bytes(ratio) if ratio else SampleRatioCheck(arms)
-        self._tests: dict[tuple[int, int], list[Comparison]] = {}
-        for arm in range(1, arms):
-            share = None
-            if self._weights is not None:
-                share = float(propensity.within_pair(self._weights, arm))
-            for index, metric in enumerate(experiment.metrics):
-                for direction in experiment.directions(metric):
-                    prefix = f"test/{arm}/{index}/{direction}/"
-                    standing = head.tests.setdefault(prefix, Standing())
-                    test = Comparison(experiment, metric, direction, share, cells, prefix, standing)
-                    self._tests.setdefault((arm, index), []).append(test)
+        alone = self._fields.unit and not experiment.joined
+        self._first_rows = FirstRows(cells, self.health) if alone else None
+        self._treatments = open_treatments(experiment, self._arms.names, head, cells)
+        self._tests = [test for each in self._treatments for _, test in each.tests]
 
     def advance(self, packets: list[Packet]) -> Iterator[Event]:
         """Yield the output events and dead letters of one round."""
+        final, letters = is_final(packets), []
         yield from self._ledger.open_round(packets)
-        tables, final = [p.table for p in packets if p.kind == "rows"], is_final(packets)
-        letters: list[Any] = []
+        yield from self._warn(self._from_counts(counts(packets), final))
+        yield from self._spread_doubts()
+        tables = [packet.table for packet in packets if packet.kind == "rows"]
         if (rows := self._in_order(tables, final)) is not None:
-            sieve = Sieve(rows.num_rows)
-            codes, covariates = self._arms.check(rows, sieve)
-            self.health.counts["other_arms"] += int((codes == IGNORED).sum())
-            chances = propensity.logged(self._experiment, rows)
-            if chances is not None:
-                impossible = chances[np.arange(len(codes)), codes.clip(0)] == 0
-                sieve.drop(impossible, "bad_propensity", "the logged chance of its own arm is 0")
-            letters = self._letters(rows, sieve)
-            kept = self._first_of_each_unit(rows, codes, sieve.kept)
-            outcomes = np.array([rows[f"y{i}"] for i in range(len(self._experiment.metrics))])
-            self.health.counts["rows"] += int(kept.sum())
-            self.health.counts["partly_used"] += int((np.isnan(outcomes).any(0) & kept).sum())
-            yield from self._watch_ratio(codes[kept], chances if chances is None else chances[kept])
-            yield from self._test(np.where(kept, codes, IGNORED), covariates, outcomes, chances)
-        if final:
-            for (arm, _), tests in self._tests.items():
-                for test in tests:
-                    yield from test.finish(self._treatment(arm))
-        self._head.screen = self._arms.stored()
+            letters = yield from self._use(rows)
+        yield from self._warn(self._arms.notices(final))
         yield from self._ledger.close_round(packets, letters)
+        yield from self._warn(self._from_clock(counts(packets)))
+        if final:
+            yield from self._spread_doubts()
+            for test in self._tests:
+                yield from test.finish()
+        self._head.screen = self._arms.stored()
         self._ledger.save()
+
+    def _warn(self, notices: Iterator[Notice] | list[Notice]) -> Iterator[Event]:
+        for notice in notices:
+            yield from self._head.notices.pass_on(self._experiment.name, notice)
+
+    def _from_counts(self, headers: list[dict[str, Any]], final: bool) -> Iterator[Notice]:
+        if self._experiment.joined and (final or any("tally" in header for header in headers)):
+            yield from exposure_notices(self._experiment, self.health.tallies)
+            yield from findings(self._experiment, self._fields, self.health.tallies, final)
+
+    def _from_clock(self, headers: list[dict[str, Any]]) -> Iterator[Notice]:
+        experiment, times = self._experiment, [each["now"] for each in headers if "now" in each]
+        if times and (experiment.start or 0) <= max(times) < (experiment.end or math.inf):
+            yield from self._head.silence.tick(max(times), self.health.arrivals)
+
+    def _spread_doubts(self) -> Iterator[Event]:
+        """Give the tests the doubts that arose elsewhere. Preflight's also withhold them."""
+        suspect = [
+            {"code": code, "message": message} for code, message in self._experiment._suspect
+        ]
+        for doubts, withhold in ((suspect, True), (self._head.notices.doubts, False)):
+            for doubt in doubts:
+                for test in self._tests:
+                    if doubt.get("metric") in (None, test.question.metric.name):
+                        yield from test.doubt(doubt, withhold)
 
     def _in_order(self, tables: list[pa.Table], final: bool) -> pa.Table | None:
         """Return the round's rows, or None while the first few wait for the vote."""
         parts = [_sorted(tables)] if tables else []
+        if parts:
+            latest = pc.max(col.column(parts[0], "time").cast(pa.int64())).as_py()
+            self._head.reach(None if latest == NEVER else latest)
         if held := self._cells.pop("held", None):
             parts.insert(0, Packet.decode(held).table)
         if not parts:
@@ -98,87 +111,63 @@ class Analysis:
             self._arms.settle(rows)
         return rows
 
+    def _use(self, rows: pa.Table) -> Generator[Event, None, list[dict[str, Any]]]:
+        """Check and test a round's rows, and return the dead letters among them."""
+        experiment, sieve = self._experiment, Sieve(rows.num_rows)
+        columns = [col.column(rows, f"y{index}") for index in range(len(experiment.metrics))]
+        outcomes = np.array([y.cast(pa.float64()).to_numpy(zero_copy_only=False) for y in columns])
+        applies, missing = np.array([col.present(y) for y in columns]), np.isnan(outcomes)
+        # A row with no outcome has had its dead letter. It is here to be counted by arm.
+        blank = missing.all(axis=0)
+        sieve.kept &= ~blank
+        codes, covariates = self._arms.check(rows, sieve)
+        self.health.counts["other_arms"] += int(((codes == IGNORED) & ~blank).sum())
+        chances = propensity.logged(experiment, rows)
+        if chances is not None:
+            impossible = chances[np.arange(len(codes)), codes.clip(0)] == 0
+            sieve.drop(impossible, "bad_propensity", "the chance of its own arm is 0")
+        used = sieve.kept
+        if self._first_rows is not None:
+            used = self._first_rows.admit(rows, used, codes, outcomes[0])
+        self.health.counts["rows"] += int(used.sum())
+        self.health.counts["partly_used"] += int(((missing & applies).any(axis=0) & used).sum())
+        yield from self._warn(
+            self._watch_all_arms(codes[used], chances if chances is None else chances[used])
+        )
+        fixed = watched(experiment, rows, covariates)
+        checked = Checked(
+            codes, used, covariates, fixed, outcomes, applies & (used | blank), chances
+        )
+        for treatment in self._treatments:
+            yield from treatment.feed(checked)
+        yield from self._warn(self._first_rows.notices() if self._first_rows else [])
+        return self._letters(rows, sieve)
+
+    def _watch_all_arms(self, codes: np.ndarray, logged: np.ndarray | None) -> Iterator[Notice]:
+        """With several treatments, one warning shows them all. Each pair's own watch withholds."""
+        chances = propensity.weights(self._experiment) if logged is None else logged
+        if chances is None or chances.shape[-1] < 3 or not len(codes):
+            return
+        stored = self._cells.get("sample_ratio")
+        ratio = (
+            SampleRatioCheck.from_bytes(stored) if stored else SampleRatioCheck(chances.shape[-1])
+        )
+        ratio.update(codes, chances)
+        self._cells["sample_ratio"] = ratio.to_bytes()
+        if ratio.mismatch_at is not None:
+            yield ratio_notice(ratio, self._arms.names)
+
     def _letters(self, rows: pa.Table, sieve: Sieve) -> list[dict[str, Any]]:
         if not sieve.problems:
             return []
         experiment = self._experiment
-        names = {"unit": self._unit, "arm": experiment.arm}
+        names = {"unit": self._fields.unit, "arm": experiment.arm}
         names |= {f"y{i}": m.outcome or m.name for i, m in enumerate(experiment.metrics)}
         names |= {f"x{i}": name for i, name in enumerate(experiment.covariates)}
-        table = pa.table({name: rows[role] for role, name in names.items() if name is not None})
+        table = pa.table({name: col.column(rows, role) for role, name in names.items() if name})
         positions, sources = col.column(rows, "position"), rows["source"].combine_chunks()
         chunk = Chunk(source="", table=table, positions=positions, sources=sources)
         return [dataclasses.asdict(letter) for letter in sieve.letters(chunk, experiment.name)]
-
-    def _first_of_each_unit(
-        self, rows: pa.Table, codes: np.ndarray, kept: np.ndarray
-    ) -> np.ndarray:
-        if self._seen is None:
-            return kept
-        good = np.flatnonzero(kept)
-        hashes = hash_units(col.column(rows, "unit"))
-        first, in_two_arms = self._seen.admit(hashes[good], codes[good])
-        self.health.counts["duplicates"] += int((~first).sum())
-        self.health.counts["unit_in_two_arms"] += int(in_two_arms)
-        kept[good[~first]] = False
-        return kept
-
-    def _watch_ratio(self, codes: np.ndarray, logged: np.ndarray | None) -> Iterator[Event]:
-        chances, ratio = self._weights if logged is None else logged, self._ratio
-        if chances is None or ratio.mismatch_at is not None or not len(codes):
-            return
-        ratio.update(codes, chances / chances.sum(axis=-1, keepdims=True))
-        self._cells["sample_ratio"] = ratio.to_bytes()
-        if ratio.mismatch_at is not None:
-            arms = [self._treatment(arm) or "treatment" for arm in range(len(ratio.observed))]
-            yield from self._mismatch(
-                "The arms' sizes contradict the declared allocation or the logged propensities.",
-                observed=dict(zip(arms, map(int, ratio.observed), strict=True)),
-                expected={a: round(float(e), 1) for a, e in zip(arms, ratio.expected, strict=True)},
-                p_value=number(ratio.p_value),
-            )
-
-    def _mismatch(self, finding: str, **fields: Any) -> Iterator[Event]:
-        if not self._head.mismatch:
-            self._head.mismatch = True
-            advice = (
-                "Tests of the arms at fault withhold their rejections. Look for lost events or a "
-                "change of allocation; if it changed, log each event's propensity."
-            )
-            yield warning(self._name, "sample_ratio_mismatch", f"{finding} {advice}", **fields)
-
-    def _test(
-        self,
-        codes: np.ndarray,
-        covariates: pa.Table,
-        outcomes: np.ndarray,
-        logged: np.ndarray | None,
-    ) -> Iterator[Event]:
-        for (arm, index), tests in self._tests.items():
-            rows = ((codes == 0) | (codes == arm)) & ~np.isnan(outcomes[index])
-            chance = None
-            if logged is not None:
-                # A logged chance of the treatment is passed on exactly as it came.
-                whole = isinstance(self._experiment.propensity, str)
-                chance = logged[:, 1] if whole else propensity.within_pair(logged, arm)
-                rows &= (chance > 0) & (chance < 1)
-                chance = chance[rows]
-            table = (
-                covariates if rows.all() or not covariates.num_columns else covariates.filter(rows)
-            )
-            pair = Pair(table, codes[rows] == arm, outcomes[index][rows], chance)
-            for test in tests:
-                yield from test.feed(pair, self._treatment(arm))
-                if test.withheld:
-                    observed = {self._treatment(arm) or "treatment": test.standing.treated}
-                    observed[self._arms.names[0]] = test.standing.rows - test.standing.treated
-                    finding = "The share of rows in the treatment is not what the test assumed."
-                    yield from self._mismatch(
-                        finding, observed=observed, expected=None, p_value=None
-                    )
-
-    def _treatment(self, arm: int) -> str | None:
-        return self._arms.names[arm] if arm < len(self._arms.names) else None
 
 
 def _sorted(tables: list[pa.Table]) -> pa.Table:

@@ -1,138 +1,245 @@
-"""One test, of one treatment on one metric in one direction, and the events it gives."""
+"""One test, of one treatment on one metric in one direction, from its first row on."""
 
-import dataclasses
-from collections.abc import Generator, Iterator, MutableMapping
+import math
+from collections.abc import Iterator, MutableMapping
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 
-from subtle import Rule, SubgroupTest
+from subtle import Advice, Advisor, Result, Rule, SubgroupTest
 from subtle._rules import RuleCheck
-from transforms._data.output import Event, event, number
+from transforms._data.output import Event
 from transforms._experiment.follow_up import FollowUp
+from transforms._experiment.monitor import ratio_notice
+from transforms._experiment.notices import Notice, Notices
+from transforms._experiment.outcomes import limited
 from transforms._experiment.pair import Pair
+from transforms._experiment.reports import Question, Reports
 from transforms._experiment.status import Standing, next_report
 from transforms._settings.options import subgroup_options
-from transforms._settings.spec import Experiment, Metric
 
 
 class Comparison:
-    """Runs a test until it decides, and hands the rows after a rejection to its follow-up."""
+    """Feeds a test, and cuts its rows wherever an event is due, so no chunking moves one.
+
+    A test for benefit is an `Advisor`, which goes on learning after its rejection.
+    """
 
     def __init__(
         self,
-        experiment: Experiment,
-        metric: Metric,
-        direction: str,
-        share: float | None,
+        question: Question,
+        standing: Standing,
+        notices: Notices,
         cells: MutableMapping[str, bytes],
         prefix: str,
-        standing: Standing,
     ) -> None:
-        self._experiment, self._metric, self._direction = experiment, metric, direction
-        self._share, self._cells, self._prefix = share, cells, prefix
-        options = subgroup_options(experiment, metric, direction, share)
-        self._alpha, self._sought = options["alpha"], options["direction"]
-        self.standing = standing
+        self.question, self.standing = question, standing
+        self._notices, self._cells, self._prefix = notices, cells, prefix
+        self._reports = Reports(question, standing, notices)
         own = {name[len(prefix) :]: cells[name] for name in cells if name.startswith(prefix)}
-        check = own.pop("rule_check", None)
-        self._test = SubgroupTest._from_cells(own) if own else SubgroupTest(**options)
+        check, readout = own.pop("rule_check", None), own.pop("overall", None)
+        kind = Advisor if question.direction == "benefit" else SubgroupTest
+        self._test = kind._from_cells(own) if own else kind(**self._options())
+        # As of the rows seen. The test itself may be further on while a part is being reported.
+        self.result = self._test._result if isinstance(self._test, Advisor) else self._test.result
         self._follow_up = self._follow(RuleCheck.from_bytes(check)) if check else None
+        self._readout = RuleCheck.from_bytes(readout) if readout else self._new_check()
 
-    @property
-    def withheld(self) -> bool:
-        return self._test.result.withheld
-
-    def feed(self, pair: Pair, treatment: str | None) -> Iterator[Event]:
-        """Use more rows. A treatment that is not declared has no name until it shows."""
-        if self._metric.cap is not None:
-            pair = dataclasses.replace(pair, outcome=np.minimum(pair.outcome, self._metric.cap))
-        if not len(pair) or self._test.result.inconclusive:
+    def feed(self, pair: Pair) -> Iterator[Event]:
+        standing = self.standing
+        if not len(pair) or self.result.inconclusive:
             return
-        if self._follow_up is None:
-            fresh = yield from self._feed_test(pair, treatment)
-            pair = pair[fresh:]
-            for name, value in self._test._changed_cells().items():
-                if value is None:
-                    self._cells.pop(self._prefix + name, None)
-                else:
-                    self._cells[self._prefix + name] = value
+        self._reports.outcomes.expect(pair, standing.seen)
+        pair = pair.filter(~np.isnan(pair.outcome))
+        pair = replace(pair, outcome=limited(pair.outcome, self.question.metric))
+        first = standing.seen
+        while (start := standing.seen - first) < len(pair) and not self.result.inconclusive:
+            yield from self._use(pair[start : start + self._room()])
+        self._reports.outcomes.catch_up()
+        self._save()
+
+    def doubt(self, notice: Notice, withhold: bool) -> Iterator[Event]:
+        """Take on a lasting doubt, and say again whatever has been said without it."""
+        if not self._take_on(notice, withhold) or not self.standing.seen:
+            return
+        yield from self._recommend()
         if self._follow_up is not None:
-            for fields in self._follow_up.feed(pair):
-                yield self._event("rule_checked", treatment, **fields)
-            self._cells[self._prefix + "rule_check"] = self._follow_up.check.to_bytes()
+            yield from self._reports.send("rule_checked", self.result, **self._follow_up.report())
+        elif not self.result.inconclusive:
+            yield from self._progress()
 
-    def finish(self, treatment: str | None) -> Iterator[Event]:
+    def finish(self) -> Iterator[Event]:
         """Report where things stand at the end of the input, unless that has been said."""
-        rows = self.standing.rows + (self._follow_up.check.n if self._follow_up else 0)
-        if rows == self.standing.finished_at or self._test.result.inconclusive:
+        standing = self.standing
+        if standing.seen == standing.finished_at or self.result.inconclusive:
             return
-        self.standing.finished_at = rows
+        standing.finished_at = standing.seen
+        yield from self._heed_own_check()
+        yield from self._recommend(final=True)
         if self._follow_up is None:
-            yield self._event("progress", treatment, final=True)
-        else:
-            for fields in self._follow_up.finish():
-                yield self._event("rule_checked", treatment, **fields)
+            yield from self._progress(final=True)
+        elif self._follow_up.has_news:
+            yield from self._reports.send("rule_checked", self.result, **self._follow_up.report())
 
-    def _feed_test(self, pair: Pair, treatment: str | None) -> Generator[Event, None, int]:
-        """Return how many rows the test used; those after a rejection are fresh."""
-        standing, start = self.standing, 0
-        while start < len(pair):
-            part = pair[start : start + standing.due - standing.rows]
-            covariates = part.covariates if part.covariates.num_columns else None
-            result = self._test.update(
-                covariates, part.treated, part.outcome, propensity=part.propensity
-            )
+    def give_up(self, part: float) -> float:
+        """Give up a part of this test's share of α, and return how much of that is still unspent.
+
+        Given the rows so far, a true null is rejected later with a chance of at most αΛ.
+        """
+        standing = self.standing
+        freed = standing.share * part
+        standing.share -= freed
+        if not (self.result.rejected or self.result.inconclusive):
+            standing.alpha = standing.share
+            self._test._set_alpha(standing.alpha)
+            self._save()
+        return freed * math.exp(min(self.result.log_statistic, 0))
+
+    def _room(self) -> int:
+        """How many rows the test can take before something is due."""
+        standing, test = self.standing, self._test
+        room = math.inf if self.result.rejected else standing.due - standing.rows
+        if isinstance(test, Advisor):
+            room = min(room, standing.advice_due - standing.seen, test._steady_rows)
+        return int(min(room, 1 << 62))
+
+    def _use(self, part: Pair) -> Iterator[Event]:
+        standing, test, first = self.standing, self._test, self.standing.seen
+        if standing.withheld:
+            test._allocation.withhold()
+        covariates = part.covariates if part.covariates.num_columns else None
+        rows = covariates, part.treated, part.outcome, part.propensity
+        baseline = None
+        if isinstance(test, Advisor):
+            turns = [(advice.n, advice.test, advice) for advice in test._feed(*rows)]
+            result = test._result
+            baseline = test._baseline(covariates, len(part)) if result.rejected else None
+        else:
+            result = test._feed(*rows)
             decided = result.rejected or result.inconclusive
-            used = max(result.n - standing.rows, 0) if decided else len(part)
-            standing.rows += used
-            standing.treated += int(part.treated[:used].sum())
-            start += used
-            if result.rejected:
-                check = RuleCheck(alpha=self._experiment.alpha, direction=self._sought)
-                self._follow_up = self._follow(check)
-                standing.due = next_report(0)
-                yield self._event("rejected", treatment, rule=self._rule.to_dict())
-            elif result.inconclusive:
-                yield self._event("inconclusive", treatment)
-            elif standing.rows == standing.due:
-                standing.due = next_report(standing.due)
-                if result.n > standing.latest.get("progress", {}).get("n", 0):
-                    yield self._event("progress", treatment, final=False)
-            if decided:
-                break
-        return start
+            turns = [(result.n, result, None)] if decided and not self.result.rejected else []
+        for row, then, advice in turns:
+            yield from self._pass(part, baseline, standing.seen - first, row - first)
+            yield from self._turn(then, advice)
+        if not result.inconclusive:
+            yield from self._pass(part, baseline, standing.seen - first, len(part))
+            self.result = result
+            yield from self._report_if_due()
+
+    def _pass(
+        self, part: Pair, baseline: np.ndarray | None, start: int, stop: int
+    ) -> Iterator[Event]:
+        """Account for some of the rows that the test has been given."""
+        standing, share, part = self.standing, self.question.share, part[start:stop]
+        if not len(part):
+            return
+        if part.propensity is None and share is not None:
+            part = replace(part, propensity=np.full(len(part), share))
+        if self._follow_up is not None and not standing.withheld:
+            for fields in self._follow_up.feed(
+                part, baseline if baseline is None else baseline[start:stop]
+            ):
+                yield from self._reports.send("rule_checked", self.result, **fields)
+            return
+        standing.see(part.outcome)
+        if self._follow_up is None:
+            standing.rows += len(part)
+            standing.treated += int(np.count_nonzero(part.treated))
+            if not isinstance(self._test, Advisor) and not standing.withheld:
+                nobody = np.zeros(len(part), bool)
+                self._readout.update(nobody, part.treated, part.outcome, part.propensity)
+
+    def _turn(self, result: Result, advice: Advice | None) -> Iterator[Event]:
+        """Report a decision, or a change of advice."""
+        rejected, self.result = result.rejected and not self.result.rejected, result
+        yield from self._heed_own_check()
+        if rejected:
+            self._follow_up = self._follow(self._new_check())
+            self.standing.due = next_report(0)
+            yield from self._reports.send("rejected", result, rule=self._rule.to_dict())
+        yield from self._recommend(advice, final=result.inconclusive)
+        if result.inconclusive:
+            yield from self._reports.send("inconclusive", result)
+
+    def _report_if_due(self) -> Iterator[Event]:
+        standing = self.standing
+        advice_due = standing.seen == standing.advice_due
+        progress_due = not self.result.rejected and standing.rows == standing.due
+        if advice_due or progress_due:
+            yield from self._heed_own_check()
+        if advice_due:
+            standing.advice_due = next_report(next_report(standing.seen))
+            if self.result.n:
+                yield from self._recommend()
+        if progress_due:
+            standing.due = next_report(standing.due)
+            if self.result.n > standing.latest.get("progress", {}).get("n", 0):
+                yield from self._progress()
+
+    def _heed_own_check(self) -> Iterator[Event]:
+        """The test counts the arms too, and sees more when one of them loses outcomes."""
+        check, question = self._test._allocation.check, self.question
+        if check is not None and (check.mismatch_at or math.inf) <= self.standing.seen:
+            notice = ratio_notice(check, question.arms)
+            if self._take_on(notice, withhold=True):
+                scope = {"metric": question.metric.name, "treatment": question.treatment}
+                yield from self._notices.once(
+                    question.experiment.name, **notice, **scope, doubt=True
+                )
+
+    def _take_on(self, notice: Notice, withhold: bool) -> bool:
+        standing = self.standing
+        standing.withheld |= withhold
+        if new := all(doubt["code"] != notice["code"] for doubt in standing.doubts):
+            standing.doubts.append({"code": notice["code"], "message": notice["message"]})
+        return new
+
+    def _progress(self, final: bool = False) -> Iterator[Event]:
+        test = self._test
+        overall = test._overall() if isinstance(test, Advisor) else self._readout.readout()
+        fields = {"final": final, "overall": overall, "binary": self.standing.binary}
+        return self._reports.send("progress", self.result, **fields)
+
+    def _recommend(self, advice: Advice | None = None, final: bool = False) -> Iterator[Event]:
+        if isinstance(self._test, Advisor):
+            fields = (advice or self._test.advice).to_dict()
+            fields |= {
+                "binary": self.standing.binary,
+                "minimum_effect": self.question.minimum_effect,
+            }
+            yield from self._reports.send("recommendation", self.result, **fields, final=final)
+
+    def _options(self) -> dict[str, Any]:
+        question = self.question
+        options = subgroup_options(
+            question.experiment, question.metric, question.direction, question.share
+        )
+        return options | {"alpha": self.standing.alpha, "minimum_effect": question.minimum_effect}
 
     @property
     def _rule(self) -> Rule:
-        return cast(Rule, self._test.result.rule)
+        return cast(Rule, self.result.rule)
+
+    def _new_check(self) -> RuleCheck:
+        question = self.question
+        return RuleCheck(
+            alpha=question.experiment.alpha,
+            direction="benefit" if question.sign > 0 else "harm",
+            null=question.sign * question.minimum_effect,
+        )
 
     def _follow(self, check: RuleCheck) -> FollowUp:
-        return FollowUp(self._rule, check, self.standing, self._share, self._metric.bounds)
+        return FollowUp(self._rule, check, self.standing)
 
-    def _event(self, kind: str, treatment: str | None, **more: Any) -> Event:
-        experiment, metric, result = self._experiment, self._metric, self._test.result
-        arms = {experiment.control: self.standing.rows - self.standing.treated}
-        if treatment is not None:
-            arms[treatment] = self.standing.treated
-        limits = {"cap": metric.cap, "bounds": metric.bounds and list(metric.bounds)}
-        self.standing.latest[kind] = made = event(
-            kind,
-            experiment.name,
-            metric=metric.name,
-            treatment=treatment,
-            control=experiment.control,
-            direction=self._direction,
-            lower_is_better=metric.lower_is_better,
-            method=experiment.method,
-            n=int(result.n),
-            log_statistic=number(result.log_statistic),
-            p_value=number(result.p_value),
-            alpha=self._alpha,
-            estimate=number(result.estimate),
-            withheld=bool(result.withheld),
-            arms=arms,
-            **{name: limit for name, limit in limits.items() if limit is not None},
-            **more,
-        )
-        return made
+    def _save(self) -> None:
+        changed = self._test._changed_cells()
+        if self._follow_up is not None:
+            changed |= {"rule_check": self._follow_up.check.to_bytes(), "overall": None}
+        elif self._readout.n:
+            changed["overall"] = self._readout.to_bytes()
+        for name, value in changed.items():
+            if value is None:
+                self._cells.pop(self._prefix + name, None)
+            else:
+                self._cells[self._prefix + name] = value

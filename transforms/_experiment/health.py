@@ -100,6 +100,11 @@ class Health:
         return sum(self.counts[fate] for fate in fates) - self.counts["partly_used"]
 
     @property
+    def arrivals(self) -> int:
+        """Records that reached the experiment itself, whether or not a test has them yet."""
+        return self.usage.used + self.counts["bad_records"] + self.counts["duplicates"]
+
+    @property
     def usage(self) -> Usage:
         used = self.counts["rows"] + self.counts["aggregated_rows"] + self.count("open_windows")
         return Usage(used, self.counts["bad_records"] + self.counts["late_events"])
@@ -117,11 +122,6 @@ class Health:
                 more = {"rows": self.rows, "reasons": dict(sorted(self.reasons.items()))}
             message = f"{text}: {count:,}.{_ADVICE.get(code, '')}"
             yield warning(experiment, code, message, count=count, **more)
-        usage = self.usage
-        complaint = usage.complaint() if final and experiment != NO_EXPERIMENT else None
-        if complaint and usage.dropped != self._warned.get("mostly_dropped"):
-            self._warned["mostly_dropped"] = usage.dropped
-            yield warning(experiment, "mostly_dropped", complaint, **usage._asdict())
         for name, absent in sorted(self._levels.get("absent_events", {}).items()):
             if final and absent and not self._warned.get(f"absent/{name}"):
                 self._warned[f"absent/{name}"] = 1

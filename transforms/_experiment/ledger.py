@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Iterable, Iterator, MutableMapping, Sequence
 from typing import Any
 
-from transforms._data.output import Event, event, warning
+from transforms._data.output import NO_EXPERIMENT, Event, event, warning
 from transforms._data.packets import Packet
 from transforms._experiment.health import OTHERS
 from transforms._experiment.status import Head
@@ -53,6 +53,10 @@ class Ledger:
             fields = {name: value for name, value in letter.items() if name != "experiment"}
             yield event("dead_letter", self._name, **fields)
         yield from self.health.warnings(self._name, is_final(packets))
+        usage = self.health.usage
+        if is_final(packets) and self._name != NO_EXPERIMENT and (message := usage.complaint()):
+            notice = {"code": "mostly_dropped", "message": message, "doubt": True}
+            yield from self.head.notices.pass_on(self._name, notice | usage._asdict())
 
     def save(self) -> None:
         self.head.write(self._cells)

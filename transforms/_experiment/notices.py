@@ -6,6 +6,9 @@ from typing import Any
 
 from transforms._data.output import Event, warning
 
+# A warning's `code`, `message` and further fields. With `doubt` it puts findings in doubt.
+Notice = dict[str, Any]
+
 _MOST = 1000  # keys come from the data, and the head must stay small
 
 
@@ -15,7 +18,7 @@ class Notices:
 
     said: dict[str, int] = field(default_factory=dict)
     # Those that earlier steps raised: a code, a message and perhaps the one metric concerned.
-    doubts: list[dict[str, Any]] = field(default_factory=list)
+    doubts: list[Notice] = field(default_factory=list)
 
     def once(self, experiment: str, code: str, message: str, **fields: Any) -> Iterator[Event]:
         """Warn, unless this `code` has been given with this `key`."""
@@ -24,7 +27,7 @@ class Notices:
             self.said[name] = 1
             yield warning(experiment, code, message, **fields)
 
-    def pass_on(self, experiment: str, notice: dict[str, Any]) -> Iterator[Event]:
+    def pass_on(self, experiment: str, notice: Notice) -> Iterator[Event]:
         """Give a warning that comes from outside the tests, and keep any doubt for them."""
         for made in self.once(experiment, **notice):
             if made.get("doubt"):

@@ -12,8 +12,8 @@ class Pair:
 
     covariates: pa.Table
     treated: np.ndarray
-    outcome: np.ndarray
-    propensity: np.ndarray | None  # when logged: the chance of the treatment, given the pair
+    outcome: np.ndarray  # NaN where it is missing
+    propensity: np.ndarray | None  # when rows differ: the chance of the treatment, given the pair
 
     def __len__(self) -> int:
         return len(self.treated)
@@ -21,5 +21,16 @@ class Pair:
     def __getitem__(self, rows: slice) -> "Pair":
         start, stop, _ = rows.indices(len(self))
         propensity = None if self.propensity is None else self.propensity[rows]
-        covariates = self.covariates.slice(start, stop - start)
+        covariates = self.covariates.slice(start, max(stop - start, 0))
         return Pair(covariates, self.treated[rows], self.outcome[rows], propensity)
+
+    def filter(self, kept: np.ndarray) -> "Pair":
+        if kept.all():
+            return self
+        propensity = None if self.propensity is None else self.propensity[kept]
+        covariates = rows_of(self.covariates, kept)
+        return Pair(covariates, self.treated[kept], self.outcome[kept], propensity)
+
+
+def rows_of(table: pa.Table, kept: np.ndarray) -> pa.Table:
+    return table if kept.all() or not table.num_columns else table.filter(kept)

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from subtle import SubgroupTest
 from subtle._errors import StateError
-from tests.support.analysis import analyse, chunks, experiment, of, packets, shop_rows
+from tests.support.analysis import analyse, chunks, experiment, of, packets, shop_rows, with_column
 from transforms import Input, Metric
 from transforms._data import columns as col
 from transforms._experiment.analysis import Analysis
@@ -15,13 +15,6 @@ from transforms._experiment.health import Usage, run_failure
 from transforms._experiment.status import Head
 
 ROWS = shop_rows(4000)
-
-
-def with_column(table, name, values):
-    rest = table.drop_columns([name]) if name in table.column_names else table
-    return rest.append_column(
-        name, pa.array(values) if not isinstance(values, pa.Array) else values
-    )
 
 
 def with_cells(table, name, changes):
@@ -74,14 +67,12 @@ def test_the_unit_of_the_outcome_does_not_matter():
 
 
 def test_the_rule_is_checked_only_on_later_rows_and_alerts_once():
-    cells = {}
-    outputs = analyse(chunks(ROWS), experiment(), cells=cells)
+    outputs = analyse(chunks(ROWS), experiment())
     (rejected,), checks = of("rejected", outputs), of("rule_checked", outputs)
     assert checks[-1]["fresh_rows"] == ROWS.num_rows - rejected["n"]
     (alert,) = [check for check in checks if check["alert"]]
     assert alert["confirmed"] and alert["inside"]["lower"] > 0
     assert all(check["rule"] == rejected["rule"] for check in checks)
-    assert not [name for name in cells if name.endswith("forests")]
 
 
 def test_forests_are_written_only_on_refit():
@@ -170,7 +161,8 @@ def test_a_wrong_allocation_warns_once_and_withholds():
 def test_a_drifting_share_warns_when_nothing_was_declared():
     ramp = pa.concat_tables([shop_rows(1500, lift=0, shares=(0.9, 0.1)), shop_rows(1500, lift=0)])
     (warning,) = of("warning", analyse(chunks(ramp), experiment(allocation=None)))
-    assert (warning["code"], warning["expected"]) == ("sample_ratio_mismatch", None)
+    assert warning["code"] == "sample_ratio_mismatch"
+    assert warning["observed"]["B"] > warning["expected"]["B"]
 
 
 @pytest.mark.parametrize(
@@ -201,7 +193,7 @@ def test_a_bad_row_costs_only_itself_even_when_first(name, value, reason, row):
 
 
 def test_a_missing_outcome_leaves_the_other_metrics_their_row():
-    rows = with_cells(with_column(shop_rows(400), "other", np.ones(400)), "bought", {5: None})
+    rows = with_cells(with_column(shop_rows(400), "other", np.arange(400) % 2), "bought", {5: None})
     metrics = tuple(Metric(name=name, outcome=name) for name in ("bought", "other"))
     outputs = analyse(chunks(rows), experiment(metrics=metrics))
     used = {event["metric"]: sum(event["arms"].values()) for event in of("progress", outputs)}

@@ -1,0 +1,149 @@
+"""One treatment against the control: its watches and its tests."""
+
+from collections.abc import Iterator, MutableMapping
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from transforms._data.output import Event
+from transforms._experiment import propensity
+from transforms._experiment.comparison import Comparison
+from transforms._experiment.monitor import Monitor
+from transforms._experiment.notices import Notice
+from transforms._experiment.pair import Pair, rows_of
+from transforms._experiment.reports import Question
+from transforms._experiment.status import Head, Standing
+from transforms._settings.spec import Experiment
+
+
+class Checked(NamedTuple):
+    """A round's rows, in order and checked."""
+
+    codes: np.ndarray  # the arm
+    used: np.ndarray  # whether the row counts. One with no outcome at all does not
+    covariates: pa.Table
+    watched: pa.Table
+    outcomes: np.ndarray  # metrics × rows, NaN where there is none
+    applies: np.ndarray  # metrics × rows: whether there is an outcome, or should have been
+    chances: np.ndarray | None  # rows × arms, when rows differ
+
+
+class Treatment:
+    """Withholds its tests from the very row at which a watch fires."""
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        names: list[str],
+        arm: int,
+        head: Head,
+        cells: MutableMapping[str, bytes],
+    ) -> None:
+        self._experiment, self._arm, self._notices = experiment, arm, head.notices
+        self._share = propensity.share(experiment, arm)
+        # With two arms the experiment's own check, which format 1 stored, is this pair's.
+        ratio = "sample_ratio" if len(experiment.compared) < 2 else f"monitor/{arm}/ratio"
+        self._monitor = Monitor(cells, f"monitor/{arm}/", ratio)
+        self.tests: list[tuple[int, Comparison]] = []  # each with the index of its metric
+        for index, metric in enumerate(experiment.metrics):
+            for direction in experiment.directions(metric):
+                question = Question(experiment, metric, direction, self._share, names, arm)
+                prefix = prefix_of(arm, index, direction)
+                if (standing := head.tests.get(prefix)) is not None:
+                    self.tests.append(
+                        (index, Comparison(question, standing, head.notices, cells, prefix))
+                    )
+
+    def feed(self, rows: Checked) -> Iterator[Event]:
+        open_tests = [(index, test) for index, test in self.tests if not test.result.inconclusive]
+        if not open_tests:
+            return
+        question, treated = open_tests[0][1].question, rows.codes == self._arm
+        own, chance = treated | (rows.codes == 0), self._chance(rows.chances)
+        if chance is not None:
+            own &= (chance > 0) & (chance < 1)
+        found = self._watch(rows, own & rows.used, treated, chance, question)
+        for index, test in open_tests:
+            kept = own & rows.applies[index]
+            pair = Pair(rows.covariates, treated, rows.outcomes[index], chance).filter(kept)
+            start = 0
+            for row, notice in found:
+                stop = int(np.count_nonzero(kept[:row]))
+                yield from test.feed(pair[start:stop])
+                yield from self._raise(notice, question)
+                yield from test.doubt(notice, withhold=True)
+                start = stop
+            yield from test.feed(pair[start:] if start else pair)
+
+    def _chance(self, chances: np.ndarray | None) -> np.ndarray | None:
+        if chances is None:
+            return None
+        # A logged chance of the treatment is passed on exactly as it came.
+        whole = isinstance(self._experiment.propensity, str)
+        return chances[:, 1] if whole else propensity.within_pair(chances, self._arm)
+
+    def _watch(
+        self,
+        rows: Checked,
+        kept: np.ndarray,
+        treated: np.ndarray,
+        chance: np.ndarray | None,
+        question: Question,
+    ) -> list[tuple[int, Notice]]:
+        places = np.flatnonzero(kept)
+        if not len(places):
+            return []
+        chance = np.full(len(places), self._share or np.nan) if chance is None else chance[kept]
+        # Preflight has named what a file's columns show.
+        columns = pa.table({}) if self._experiment._suspect else rows_of(rows.watched, kept)
+        found = self._monitor.update(columns, treated[kept], chance, question.arms)
+        return [(int(places[row]), notice) for row, notice in found]
+
+    def _raise(self, notice: Notice, question: Question) -> Iterator[Event]:
+        if "key" in notice and self._arm > 1:
+            notice = notice | {"key": f"{notice['key']}/{question.treatment}"}
+        name = self._experiment.name
+        return self._notices.once(name, **notice, treatment=question.treatment, doubt=True)
+
+
+def prefix_of(arm: int, metric: int, direction: str) -> str:
+    """Of the names of a test's cells."""
+    return f"test/{arm}/{metric}/{direction}/"
+
+
+def open_treatments(
+    experiment: Experiment, names: list[str], head: Head, cells: MutableMapping[str, bytes]
+) -> list[Treatment]:
+    """Open every test, and share α with those that are new.
+
+    When a metric is added, each running test gives up the same part of its share. The new tests
+    get what of that is unspent, so the chance of any false alarm stays within α.
+    """
+    arms = range(1, max(len(experiment.compared), 1) + 1)
+
+    def opened() -> list[Treatment]:
+        return [Treatment(experiment, names, arm, head, cells) for arm in arms]
+
+    for standing in head.tests.values():
+        if not standing.share:  # format 1 did not store it
+            standing.alpha = standing.share = experiment.alpha / len(head.tests)
+    new = [
+        (arm, prefix)
+        for arm in arms
+        for index, metric in enumerate(experiment.metrics)
+        for direction in experiment.directions(metric)
+        if (prefix := prefix_of(arm, index, direction)) not in head.tests
+    ]
+    free = experiment.alpha
+    if new and head.tests:
+        part = len(new) / experiment.test_count
+        free = sum(test.give_up(part) for each in opened() for _, test in each.tests)
+    for arm, prefix in new:
+        head.tests[prefix] = standing = Standing(alpha=max(free / len(new), 1e-300))
+        standing.share = standing.alpha
+        # What withholds a treatment's first test came from its watches, which fire only once.
+        first = head.tests[prefix_of(arm, 0, experiment.directions(experiment.metrics[0])[0])]
+        if first.withheld:
+            standing.withheld, standing.doubts = True, list(first.doubts)
+    return opened()
