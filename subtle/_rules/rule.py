@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from subtle._errors import InputError, suggest
-from subtle._models.covariates import as_table
+from subtle._models.covariates import as_days, as_table
 from subtle._rules.clauses import Node, clauses, is_dated, splits
 from subtle._rules.export_flags import as_growthbook, as_jsonlogic
 from subtle._rules.export_sql import dialect_of
@@ -132,7 +132,7 @@ def _whole_days(column: pa.ChunkedArray) -> np.ndarray:
             column = column.cast(pa.timestamp("us", "UTC"))
     if not pa.types.is_temporal(column.type):
         raise pa.ArrowInvalid
-    return column.to_numpy().astype("datetime64[D]").astype(float)
+    return as_days(column)
 
 
 def _select(covariates: Any, names: list[str]) -> pa.Table:
