@@ -79,6 +79,11 @@ def members(chunk: Chunk, experiment: Experiment, fields: Input, times: np.ndarr
         fits = meets(chunk, experiment.where, sieve)
         sieve.kept[list(sieve.problems)] = False
         pass_over(~fits, "outside_where")
+    if not experiment.joined and all(metric.where for metric in experiment.metrics):
+        failures = Sieve(len(times))
+        some = np.any([meets(chunk, str(m.where), failures) for m in experiment.metrics], axis=0)
+        some[list(failures.problems)] = True  # these get their letters with the outcomes
+        pass_over(~some, "outside_where")
     if "" in experiment.ignored_arms:
         pass_over(~col.present(col.texts(col.column(chunk.table, experiment.arm))), "other_arms")
     if experiment._timed:
@@ -123,7 +128,10 @@ def drop_timeless(chunk: Chunk, fields: Input, times: np.ndarray, sieve: Sieve) 
 def experiment_rows(
     chunk: Chunk, experiment: Experiment, fields: Input, times: np.ndarray | None = None
 ) -> tuple[pa.Table, np.ndarray, list[DeadLetter]]:
-    """Return one experiment's good rows, which rows of the chunk they are, and the dead letters."""
+    """Return one experiment's good rows, which rows of the chunk they are, and the dead letters.
+
+    A row with no outcome has its letter and goes on as well, to be counted by arm.
+    """
     count = len(chunk.positions)
     sieve = Sieve(count)
     sources = chunk.sources
@@ -151,18 +159,15 @@ def experiment_rows(
         sieve.kept[list(failures.problems)] = False
     for index, chance in enumerate(_propensities(chunk, experiment, sieve)):
         columns[f"p{index}"] = chance
-    usable = np.full(count, experiment.joined)
     for index, metric in enumerate(experiment.metrics):
         applies = np.ones(count, dtype=bool)
         if metric.outcome is not None and metric.where is not None:
             applies = meets(chunk, metric.where, sieve)
         outcome = _outcome(chunk, experiment, metric, applies, sieve)
         columns[f"y{index}"] = outcome if applies.all() else pa.array(outcome, mask=~applies)
-        usable |= applies & ~np.isnan(outcome)
     for prefix, names in (("x", experiment.covariates), ("w", experiment.watch)):
         columns |= {f"{prefix}{i}": col.column(chunk.table, name) for i, name in enumerate(names)}
-    kept = sieve.kept & usable
-    table = pa.table(columns)
+    kept, table = sieve.kept, pa.table(columns)
     letters = sieve.letters(chunk, experiment.name)
     return (table if kept.all() else table.filter(kept)), kept, letters
 
