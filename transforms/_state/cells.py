@@ -40,11 +40,11 @@ class LoggedCells(Cells):
     cells move there a share at a time, so that no commit has to hold them all.
     """
 
-    def __init__(self, *bags: Any) -> None:
+    def __init__(self, bag: Any, other: Any = None) -> None:
         self._cells: dict[str, bytes] = {}
         self._changed: set[str] = set()
         self._size = 0
-        (first, first_size), (second, second_size) = map(_read, bags)
+        (first, first_size), (second, second_size) = _read(bag), _read(other)
         self._logged = [first_size, second_size]
         # In format 1 neither bag has a generation, and no name is in both.
         generations = [int(log.pop(_GENERATION, None) or 0) for log in (first, second)]
@@ -113,7 +113,7 @@ def _read(bag: Any) -> tuple[dict[str, bytes | None], int]:
     """Return the last value of each name, with None for one deleted, and the bag's size."""
     values: dict[str, bytes | None] = {}
     size = 0
-    for entry in bag.read():
+    for entry in () if bag is None else bag.read():
         version, exists, length = _ENTRY.unpack_from(entry)
         if version > FORMAT_VERSION:
             raise StateError(
