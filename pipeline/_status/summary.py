@@ -13,7 +13,7 @@ from transforms._state import Store
 def check_state(settings: Settings, store: Store) -> None:
     """Refuse settings that the tests or their stored state cannot take, before any row is used."""
     for experiment in settings.experiments:
-        Analysis(experiment, settings.input, store.cells(TEST_STEP, experiment.name))
+        Analysis(experiment, settings, store.cells(TEST_STEP, experiment.name))
 
 
 class Summary:

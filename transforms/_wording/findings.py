@@ -1,5 +1,6 @@
 """What an output event says, for a reader who knows the product and not the statistics."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -64,26 +65,26 @@ def overall(event: Event) -> str:
         return text
     if is_known(relative := readout.get("relative")):
         share = Scale.of([relative], rate=True)
-        lift, lower, upper = (share.change(relative[p]) for p in ("lift", "lower", "upper"))
-        text += f", or {lift}% ({lower}% to {upper}%)"
+        text += f", or {share.change(relative['lift'])}% ({share.limits(relative, '%')})"
     means = readout.get("control_mean"), readout.get("treatment_mean")
     if means[0] is not None and means[1] is not None:
         text += f", from {amounts.level(means[0])} to {amounts.level(means[1])}"
     return text + ("; lower is better" if event.get("lower_is_better") else "")
 
 
-def segments(event: Event) -> list[Fact]:
-    """Each segment that has an interval, and its lift."""
-    amounts = scale(event)
+def contrasts(event: Event) -> list[Fact]:
+    """The covariates whose two segments clearly differ: their intervals do not meet."""
+    amounts, sides = scale(event), defaultdict(list)
+    for segment in filter(is_known, event.get("segments") or ()):
+        sides[segment.get("covariate")].append(segment)
     return [
-        (printable(segment["text"]), f"{amounts.interval(segment)}{_share(segment)}")
-        for segment in event.get("segments") or ()
-        if is_known(segment)
+        (
+            f"Differs by {printable(covariate)}",
+            "; ".join(f"{amounts.interval(s)} where {printable(s['text'])}" for s in own),
+        )
+        for covariate, own in sides.items()
+        if max(s["lower"] for s in own) > min(s["upper"] for s in own)
     ]
-
-
-def _share(segment: Event) -> str:
-    return "" if segment.get("share") is None else f", on {percent(segment['share'])} of rows"
 
 
 def _finding(event: Event, headline: str, certainty: str, facts: list[Fact], step: str) -> Finding:
@@ -140,7 +141,7 @@ def _cost(event: Event) -> Iterator[Fact]:
 
 def _after_advice(event: Event) -> str:
     if event.get("proven"):
-        return "Ship it, unless another metric shows harm. Later data may still refine who gets it."
+        return "Ship it, unless another test shows harm. Later data may still refine who gets it."
     more = "More data is needed" if event.get("final") else "Keep the experiment running"
     return f"Some group does gain. {more} to prove that this is the way to ship."
 
