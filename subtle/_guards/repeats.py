@@ -5,6 +5,9 @@ split. Four bettors stake on each row's arm from the earlier rows with its value
 would. Any stake fixed before the arm is seen keeps their wealth a martingale, so it is no fault
 that the table of values is small. Half of it keeps the values with the least hash, which is a fair
 sample however late a value returns, and half keeps the most recent.
+
+A few messages sent twice would win the bets too, in time, yet do no harm. So evidence counts only
+while repeats are common enough to matter.
 """
 
 import math
@@ -19,6 +22,8 @@ _EMPTY = 2**32 - 1
 # none: it expects a value to keep its arm.
 _TRUST = np.array([0.05, 1.0, 8.0, 64.0])
 _MOST_STAKED = 0.98
+_MOST_WEALTH = 1e100
+_ENOUGH_COMPANY = 0.15  # others with a row's value, on average: the most that variance can grow by
 _ROWS, _EXCESS = range(2)
 
 
@@ -30,10 +35,11 @@ class Repeats:
         self.counts = np.zeros((columns, 2 * _HALF, 2), np.float32)
         self.wealth = np.zeros((columns, len(_TRUST)))
 
-    def clustered(self, like_ids: np.ndarray) -> list[int]:
+    def clustered(self, rows: float, like_ids: np.ndarray) -> list[int]:
         """The columns, likeliest unit first, in which several values have each kept to one arm."""
         bold = self.wealth[:, 0]
         several = (self.counts[..., _ROWS] > 1).sum(axis=1) >= 3
+        several &= [are_common(counts, rows) for counts in self.counts]
         found = np.flatnonzero(several & (bold >= 20) & (bold >= self.wealth.max(axis=1)))
         return found[np.argsort(-bold[found] * np.where(like_ids[found], 100, 1))].tolist()
 
@@ -57,7 +63,7 @@ def bet_on_block(
     bettors' wealth.
     """
     for bettor in range(len(_TRUST)):
-        wealth[bettor] += grant / len(_TRUST)
+        wealth[bettor] = min(wealth[bettor], _MOST_WEALTH) + grant / len(_TRUST)
     for row in range(len(values)):
         if math.isnan(values[row]) or (categorical and values[row] < 0):
             continue
@@ -74,6 +80,18 @@ def bet_on_block(
             counts[slot, _ROWS] += 1
             counts[slot, _EXCESS] += treated[row] - p
     return wealth[0] + wealth[1] + wealth[2] + wealth[3]
+
+
+@kernel
+def are_common(counts: np.ndarray, rows: float) -> bool:
+    """Whether rows often share their value, by the sample or by a few large recent values."""
+    sampled = pairs = recent_pairs = 0.0
+    for slot in range(_HALF):
+        own, recent = float(counts[slot, _ROWS]), float(counts[_HALF + slot, _ROWS])
+        sampled += own
+        pairs += own * (own - 1)
+        recent_pairs += recent * (recent - 1)
+    return pairs >= _ENOUGH_COMPANY * sampled or recent_pairs >= _ENOUGH_COMPANY * rows
 
 
 @kernel

@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from subtle._guards.balance import Balance, Segment, add_block, is_unbalanced
-from subtle._guards.repeats import Repeats, bet_on_block
+from subtle._guards.repeats import Repeats, are_common, bet_on_block
 from subtle._jit import kernel
 from subtle._models.covariates import Encoder
 from subtle._stored import pack, unpack
@@ -57,10 +57,11 @@ class Confounder:
 class CovariateWatch:
     """Runs both watches, a block at a time, until one of them has `found` something."""
 
-    def __init__(self, encoder: Encoder, first_row: int = 0) -> None:
+    def __init__(self, encoder: Encoder, first_row: int = 0, among: int = 1) -> None:
+        """`among` is the number of watches that share the levels above: one for each treatment."""
         columns = len(encoder.kinds)
         self.found: Confounder | None = None
-        self._encoder, self._first_row = encoder, first_row
+        self._encoder, self._first_row, self._among = encoder, first_row, among
         self._balance, self._repeats = Balance(columns), Repeats(columns)
         self._totals = np.zeros(4)  # rows, treated rows, and their mean and variance
         self._waiting = np.empty((columns + 2, 0))  # the covariates, the arm and its chance
@@ -80,7 +81,7 @@ class CovariateWatch:
         rows[-2, held:], rows[-1, held:] = treated, chance
         before, column = self._totals[0], -1
         if rows.shape[1] >= (_EARLY_BLOCK if before < _EARLY_ROWS else _BLOCK):
-            scale = len(values)
+            scale = len(values) * self._among
             column = _watch(
                 rows,
                 self._encoder.categorical,
@@ -101,7 +102,8 @@ class CovariateWatch:
     def _explain(self, column: int) -> Confounder:
         names, row = self._encoder.names or [], self._first_row + int(self._totals[0])
         cuts = self._balance.cuts[:, :3]
-        if clustered := self._repeats.clustered(like_ids=(cuts == cuts.round()).all(axis=1)):
+        like_ids = (cuts == cuts.round()).all(axis=1)
+        if clustered := self._repeats.clustered(self._totals[0], like_ids):
             return Confounder(row, [names[each] for each in clustered[:3]])
         segment = self._balance.strongest(column, bool(self._encoder.categorical[column]))
         text = _condition(self._encoder, column, segment)
@@ -109,7 +111,7 @@ class CovariateWatch:
 
     def to_bytes(self) -> bytes:
         """The whole state but the encoder's, of a size that does not grow."""
-        header = {"first_row": self._first_row}
+        header: dict[str, Any] = {"first_row": self._first_row, "among": self._among}
         if self.found:
             return pack("covariate watch", header | {"found": vars(self.found)})
         own = {"totals": self._totals, "waiting": self._waiting}
@@ -118,7 +120,7 @@ class CovariateWatch:
     @classmethod
     def from_bytes(cls, data: bytes, encoder: Encoder) -> Self:
         header, arrays = unpack("covariate watch", data)
-        watch = cls(encoder, header["first_row"])
+        watch = cls(encoder, header["first_row"], header["among"])
         if "found" in header:
             watch.found = Confounder(**header["found"])
         else:
@@ -160,7 +162,8 @@ def _watch(
             won = bet_on_block(
                 keys[c], counts[c], wealth[c], values, levels, treated, chance, drift, grant
             )
-            if won >= limits[1] or is_unbalanced(sums[c], levels, cut_counts[c], limits[0]):
+            dependent = won >= limits[1] and are_common(counts[c], totals[0])
+            if dependent or is_unbalanced(sums[c], levels, cut_counts[c], limits[0]):
                 found = c if found < 0 else found
     return found
 

@@ -41,9 +41,12 @@ def watched(experiment: Experiment, rows: pa.Table, covariates: pa.Table) -> pa.
 class Monitor:
     """One treatment's watches, which all its tests share."""
 
-    def __init__(self, cells: MutableMapping[str, bytes], prefix: str, ratio_cell: str) -> None:
-        self._cells, self._prefix, self._ratio_cell = cells, prefix, ratio_cell
-        ratio = cells.get(ratio_cell)
+    def __init__(self, cells: MutableMapping[str, bytes], arm: int, treatments: int) -> None:
+        self._cells, self._treatments = cells, treatments
+        self._prefix = prefix = f"monitor/{arm}/"
+        # With two arms the experiment's own check, which format 1 stored, is this pair's.
+        self._ratio_cell = "sample_ratio" if treatments == 1 else f"{prefix}ratio"
+        ratio = cells.get(self._ratio_cell)
         self._ratio = SampleRatioCheck.from_bytes(ratio) if ratio else SampleRatioCheck(2)
         self._encoder, self._watch = Encoder(), None
         if levels := cells.get(f"{prefix}levels"):
@@ -72,7 +75,7 @@ class Monitor:
             self._encoder, self._watch = Encoder(), None
         encoder, revision = self._encoder, self._encoder.revision
         columns = encoder.read(table, len(treated))
-        watch = self._watch = self._watch or CovariateWatch(encoder)
+        watch = self._watch = self._watch or CovariateWatch(encoder, among=self._treatments)
         before = watch.rows
         for start in range(0, len(treated), _SLICE_ROWS):
             stop = min(start + _SLICE_ROWS, len(treated))

@@ -42,9 +42,7 @@ class Treatment:
     ) -> None:
         self._experiment, self._arm, self._notices = experiment, arm, head.notices
         self._share = propensity.share(experiment, arm)
-        # With two arms the experiment's own check, which format 1 stored, is this pair's.
-        ratio = "sample_ratio" if len(experiment.compared) < 2 else f"monitor/{arm}/ratio"
-        self._monitor = Monitor(cells, f"monitor/{arm}/", ratio)
+        self._monitor = Monitor(cells, arm, max(len(experiment.compared), 1))
         self.tests: list[tuple[int, Comparison]] = []  # each with the index of its metric
         for index, metric in enumerate(experiment.metrics):
             for direction in experiment.directions(metric):

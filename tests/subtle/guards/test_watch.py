@@ -73,6 +73,14 @@ def test_rows_that_keep_to_their_accounts_arm_are_found(spell, order):
     assert len(np.unique(account[: found.row])) > 0.8 * found.row or found.row <= 100
 
 
+@pytest.mark.parametrize(("resent", "found"), [(0.01, False), (0.3, True)])
+def test_rows_sent_twice_matter_only_when_they_are_common(resent, found):
+    random, covariates = people(8, 20_000)
+    rows = np.repeat(np.arange(20_000), 1 + (random.random(20_000) < resent))
+    covariates = {name: column[rows] for name, column in covariates.items()}
+    assert bool(watched(covariates, (random.random(20_000) < 0.5)[rows], 0.5).found) == found
+
+
 def sound(design, random, covariates):
     """The arms and their chances under an allocation that no covariate tells of."""
     count = len(covariates["age"])

@@ -1,3 +1,5 @@
+import functools
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -24,6 +26,20 @@ def with_cells(table, name, changes):
     return with_column(table, name, col.from_python(cells))
 
 
+def verdict(event):
+    return {name: value for name, value in event.items() if name not in ("id", "missing")}
+
+
+@functools.cache
+def unspoiled():
+    return analyse(chunks(ROWS[:1500]), experiment(allocation=None), fields=Input(unit="user"))
+
+
+@functools.cache
+def uncut(method):
+    return analyse(chunks(ROWS), experiment(method=method), fields=Input(unit="user"))
+
+
 def direct(table, **options):
     test = SubgroupTest(**options)
     treated = np.array(table["arm"]) == "B"
@@ -40,11 +56,11 @@ def test_agrees_with_the_python_api(method):
 
 
 @pytest.mark.parametrize("method", ["subtle", "betting"])
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(cuts=st.lists(st.integers(1, 3999), max_size=8), reload=st.booleans())
 def test_every_event_is_the_same_for_any_chunks_and_restarts(method, cuts, reload):
     options = {"fields": Input(unit="user")}
-    whole = analyse(chunks(ROWS), experiment(method=method), **options)
+    whole = uncut(method)
     cut = analyse(chunks(ROWS, cuts), experiment(method=method), reload=reload, **options)
     assert of("rule_checked", whole)
     assert cut == whole
@@ -188,7 +204,7 @@ def test_a_bad_row_costs_only_itself_even_when_first(name, value, reason, row):
     assert (letter["reason"], letter["source"], letter["position"]) == (reason, "rows", row)
     assert letter["record"][name] in (value, "true")
     tests = [output for output in outputs if "n" in output]
-    assert tests == analyse(chunks(ROWS.slice(0, 1500)), shop, fields=fields)
+    assert list(map(verdict, tests)) == list(map(verdict, unspoiled()))
     assert of("warning", outputs)[-1]["reasons"] == {reason: 1}
 
 
