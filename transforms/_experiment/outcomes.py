@@ -110,13 +110,13 @@ class Outcomes:
             yield {"code": "blank_outcomes", "message": message}
 
     def explanations(self, gain: float, sign: float, arms: Sequence[str]) -> Iterator[Notice]:
-        """The losses that could explain a finding of `gain` for each row, in direction `sign`."""
+        """The losses that could undo a `gain` for each row, in the direction `sign`."""
         name, stored = self._metric.name, self._stored
         excess, z = self._difference("missing")
         if abs(z) >= _CLEAR:
             lowest, highest = self._spread.extremes[0], self._spread.extremes[-1]
             reach = highest - (0 if self._blanks_may_be_zeros else lowest)
-            if 2 * abs(excess) * reach >= gain:
+            if abs(excess) * reach >= gain:
                 shares = _by_arm(arms, stored["missing"], stored["rows"], ".1%")
                 message = (
                     f"{name!r} is missing in {shares} of rows, and those rows could explain the "
@@ -126,7 +126,7 @@ class Outcomes:
         excess, z = self._difference("removed")
         removed = sum(abs(own[1]) for own in stored["removed"])
         much = removed >= _MUCH * (removed + stored["kept"])
-        if -sign * z >= (_CLEAR_ENOUGH if much else _CLEAR) and -sign * excess >= gain / 2:
+        if -sign * z >= (_CLEAR_ENOUGH if much else _CLEAR) and -sign * excess >= gain:
             amounts = _by_arm(arms, stored["removed"], stored["rows"])
             message = (
                 f"The limits on {name!r} removed {amounts} for each row, which could explain the "

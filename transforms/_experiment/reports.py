@@ -57,12 +57,22 @@ class Reports:
         first = question.direction == question.experiment.directions(question.metric)[0]
         yield from self._warn(remarks if first else [], "")
         if result.rejected:
-            gain = abs(result.estimate or 0)
+            gain = self._sure_gain()
             explanations = list(self.outcomes.explanations(gain, question.sign, question.arms))
             yield from self._warn(explanations, f"/{question.direction}")
             remarks += explanations
         passing = [notice for notice in remarks if notice.get("doubt")]
         return [{"code": d["code"], "message": d["message"]} for d in standing.doubts + passing]
+
+    def _sure_gain(self) -> float:
+        """The least gain for each row that the latest intervals allow."""
+        latest, gains = self._standing.latest, [0.0]
+        gains.append((latest.get("recommendation", {}).get("over_control") or {}).get("lower") or 0)
+        if (checked := latest.get("rule_checked")) and checked["inside"]["lower"] is not None:
+            inside, sign = checked["inside"], self._question.sign
+            least = min(sign * inside["lower"], sign * inside["upper"])
+            gains.append(least * inside["n"] / checked["fresh_rows"])
+        return max(gains)
 
     def _warn(self, notices: list[Notice], suffix: str) -> Iterator[Event]:
         question = self._question
