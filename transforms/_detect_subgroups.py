@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import apache_beam as beam
 import orjson
@@ -26,6 +26,13 @@ from transforms._stateful import round_of
 _SOURCE = "input"
 _CHUNK_RECORDS = 5000
 _HEARTBEAT_SECONDS = 5
+
+
+class Outputs(NamedTuple):
+    """Two collections of dicts that are ready for JSON."""
+
+    events: Any
+    dead_letters: Any
 
 
 class DetectSubgroups(beam.PTransform):
@@ -53,12 +60,12 @@ class DetectSubgroups(beam.PTransform):
         elements = _bounded(events, settings) if bounded else _unbounded(events, settings)
         found = elements | "Merge" >> beam.Flatten() | "Analyse" >> Analyse(settings)
         if bounded:
-            return found
+            return Outputs(found.events, found.dead_letters)
         # In the first release these steps came so many after this one.
         after = {"Analyse/Join/Partitions": 20, "Analyse/Join/Windows": 23, "Blocks": 0}
         after["Analyse/Test/ParDo(_TestFn)"] = 26 if settings._joined else 10
         keep_timer_ids(events.pipeline, {step: before + count for step, count in after.items()})
-        return found._replace(
+        return Outputs(
             events=found.events | "SaveEvents" >> HoldUntilSaved(),
             dead_letters=found.dead_letters | "SaveDeadLetters" >> HoldUntilSaved(),
         )

@@ -150,8 +150,17 @@ def _follow(result: Any, runner: Runner, options: PipelineOptions) -> None:
         return
     if state != "DONE":
         raise RunError("The job stopped before the end of its input.")
-    if failure := job_failure(result):
+    if not _has_counters(result):
+        say("note: The runner gave no counts. Look for the warning mostly_dropped in the events.")
+    elif failure := job_failure(result):
         raise InputError(failure)
+
+
+def _has_counters(result: Any) -> bool:
+    try:
+        return bool(result.metrics().query()["counters"])
+    except NotImplementedError:
+        return False
 
 
 def _cause(report: str) -> str:

@@ -21,9 +21,9 @@ def append(output, path):
 
 def detect(source, folder, runner="FnApiRunner", **options):
     with beam.Pipeline(runner, PipelineOptions([], **options)) as pipeline:
-        found = pipeline | source | DetectSubgroups(SETTINGS)
-        found.events | "Events" >> beam.Map(append, str(folder / "events"))
-        found.dead_letters | "Letters" >> beam.Map(append, str(folder / "letters"))
+        events, letters = pipeline | source | DetectSubgroups(SETTINGS)
+        events | "Events" >> beam.Map(append, str(folder / "events"))
+        letters | "Letters" >> beam.Map(append, str(folder / "letters"))
     return read_lines(folder / "events"), read_lines(folder / "letters")
 
 

@@ -150,6 +150,7 @@ def follow(runner, *, streaming, ending):
         return ending
 
     result = SimpleNamespace(has_job=True, job_id=lambda: "j1", wait_until_finish=wait_until_finish)
+    result.metrics = lambda: SimpleNamespace(query=lambda *_: {"counters": []})
     chosen = Runner.named(runner)
     options = beam_options(chosen, DATAFLOW.split()[2:], streaming=streaming)
     launch._follow(result, chosen, options)
@@ -172,6 +173,11 @@ def test_an_experiment_too_wide_for_one_commit_is_named(metrics, warned, capsys)
 def test_a_streaming_job_on_dataflow_is_left_running(capsys):
     follow("dataflow", streaming=True, ending=AssertionError("waited"))
     assert "Submitted Dataflow job j1" in capsys.readouterr().err
+
+
+def test_a_runner_that_gives_no_counts_is_not_taken_to_have_used_no_row(capsys):
+    follow("flink", streaming=False, ending="DONE")
+    assert "gave no counts" in capsys.readouterr().err
 
 
 def test_a_failed_or_cancelled_job_is_a_failure_with_our_own_message():
