@@ -1,6 +1,6 @@
-"""`subtle run` against a real Kafka broker: alert latency, a soak, and throughput.
+"""`subtle run` against a real Kafka broker: alert latency, a soak, and backlogs.
 
-    python -m benchmarks.live latency | soak | throughput
+    python -m benchmarks.live latency | soak | throughput | backlog
 
 Run `.ci/install-servers` first. The broker and the publisher share the machine with the job.
 """
@@ -12,6 +12,7 @@ import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -141,7 +142,27 @@ def throughput(kafka: Kafka, folder: Path, options: argparse.Namespace) -> None:
             f"bare loop {bare:.1f} s (CPU {bare_cpu:.1f}); subtle run {whole:.1f} s (CPU "
             f"{job_cpu:.1f}); ratio of rates {ratios[-1]:.2f}"
         )
-    print(f"Median ratio over {stream.rows:,} rows: {statistics.median(ratios):.2f} (target: 0.5)")
+    print(f"Median ratio over {stream.rows:,} rows: {statistics.median(ratios):.2f} (target: 0.6)")
+
+
+def backlog(kafka: Kafka, folder: Path, options: argparse.Namespace) -> None:
+    """An alert leaves when its round is saved, so it waits for up to the longest round."""
+    names = tuple(f"banner{number}" for number in range(200))
+    stream = Stream(rows=options.rows, experiments=names, noise_covariates=6)
+    topic = kafka.create_topic()
+    kafka.produce(topic, stream.payloads())
+    configuration = stream.configuration(method=options.method, unit=options.unit)
+    with LiveRun(folder, [kafka.url(topic)], configuration, forked=False) as job:
+        while job.metrics()["rows_total"] < stream.rows:
+            time.sleep(5)
+        job.stop()
+    events = map(orjson.loads, job.events_path.read_bytes().splitlines())
+    gaps = np.diff([datetime.fromisoformat(event["time"]).timestamp() for event in events])
+    rounds = gaps[gaps > 0.05]  # the events of one round are stamped together
+    print(
+        f"Rounds after the first, with {len(names)} experiments: median {np.median(rounds):.1f} s, "
+        f"longest {rounds.max():.1f} s"
+    )
 
 
 def _bare_loop(kafka: Kafka, topic: str, rows: int) -> None:
@@ -158,14 +179,14 @@ def _bare_loop(kafka: Kafka, topic: str, rows: int) -> None:
 
 
 def main() -> None:
-    benchmarks = {each.__name__: each for each in (latency, soak, throughput)}
+    benchmarks = {each.__name__: each for each in (latency, soak, throughput, backlog)}
     parser = argparse.ArgumentParser(description=(__doc__ or "").partition("\n")[0])
     parser.add_argument("benchmark", choices=benchmarks)
     parser.add_argument("--method", choices=["subtle", "betting"], default="subtle")
     parser.add_argument("--unit", action="store_true", help="soak, throughput: remember user ids")
     parser.add_argument("--alerts", type=int, default=12, help="latency: experiments to decide")
     parser.add_argument("--minutes", type=float, default=20, help="soak: how long")
-    parser.add_argument("--rows", type=int, default=2_000_000, help="throughput: the backlog")
+    parser.add_argument("--rows", type=int, default=2_000_000, help="throughput, backlog: its size")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, Kafka(Path(folder) / "kafka") as kafka:
         benchmarks[options.benchmark](kafka, Path(folder), options)
