@@ -158,7 +158,8 @@ def test_alerts_wait_out_a_sink_outage_and_a_crash(kafka, alertmanager, tmp_path
     assert untimed(webhook.accepted) == [
         e for e in expected if e["type"] == "rejected" or e.get("alert")
     ]
-    assert [alert["labels"]["experiment"] for alert in alertmanager.alerts()] == ["checkout"] * 2
+    firing = [alert["labels"]["experiment"] for alert in alertmanager.alerts()]
+    assert firing == ["checkout"] * len(webhook.accepted)
 
 
 @pytest.fixture
