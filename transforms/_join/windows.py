@@ -55,6 +55,13 @@ class Windows:
 
     def add(self, rows: pa.Table) -> None:
         """Keep exposures. Where metrics gather rows, each row is an event of its unit as well."""
+        blank = (
+            name
+            for index, name in enumerate(self._experiment.covariates)
+            if rows[f"x{index}"].null_count == rows.num_rows
+        )
+        if count := rows.num_rows:
+            self.tally |= {"arrived": count, "blank_covariates": dict.fromkeys(blank, count)}
         if "time" in rows.column_names and not rows["time"].null_count:
             self.latest = max(self.latest, int(integers(rows, "time").max(initial=NEVER)))
         if "identity" in rows.column_names:

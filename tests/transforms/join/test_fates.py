@@ -56,6 +56,7 @@ def test_the_arms_are_counted_at_exposure_with_the_chances_of_their_splits():
     join.send(("p", [*records, *ticks(200)]))
     tallies = join.health["checkout"].tallies
     assert (tallies["exposed"], tallies["expected"]) == ({"A": 75, "B": 25}, {"A": 37.5, "B": 62.5})
+    assert (tallies["arrived"], tallies["blank_covariates"]) == (120, {"age": 120})
     assert join.rows() == []
 
 
