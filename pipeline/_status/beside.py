@@ -17,7 +17,8 @@ def finding(experiment: ExperimentStatus, test: Test) -> Finding:
     own = test.finding
     harms = [("Harm", text) for text in harms_beside(experiment, test)]
     if not harms:
-        return own
+        step = "Later data may still refine who gets it."
+        return own._replace(next_step=step) if test.proven else own
     step = "Weigh that harm against the gain before you ship anything."
     return own._replace(facts=harms + own.facts, next_step=step, bad_news=True)
 

@@ -9,10 +9,9 @@ from pipeline._status.counts import say_fates, tallies
 from pipeline._status.model import FINDINGS, ExperimentStatus, Report, Test
 from pipeline._status.progress import describe_letter
 from transforms._data import NO_EXPERIMENT, Event
-from transforms._wording import describe, is_known, printable, scale, segments
+from transforms._wording import contrasts, describe, is_known, printable, scale
 
 _MOST_TESTS_IN_FULL = 12  # past this, an undecided test has only its row
-_MOST_SEGMENTS = 3
 _NUMBERS = ("n", "p-value")
 
 
@@ -58,10 +57,9 @@ def warnings(report: Report) -> Iterator[str]:
 
 def _paragraph(experiment: ExperimentStatus, test: Test) -> str:
     finding = beside.finding(experiment, test)
-    facts = finding.facts + [
-        (f"Where {text}", lift) for text, lift in segments(test.leading)[:_MOST_SEGMENTS]
-    ]
-    if test.status not in ("undecided", "inconclusive"):  # one sentence below serves all those
+    facts = finding.facts + contrasts(test.leading)
+    # One sentence below serves all that are undecided, and proven advice has said it all.
+    if test.status not in ("undecided", "inconclusive") and (finding.bad_news or not test.proven):
         facts.append(("Next", finding.next_step))
     return "\n".join([finding.summary, *(f"  {label}: {text}" for label, text in facts)])
 

@@ -29,7 +29,12 @@ def advice(action: str = "rule", **changes: Any) -> dict[str, Any]:
         "overall": lift(overall, **means, relative=lift(overall * 5, 0.05)),
         "over_control": lift(0.05) if ships else None,
         "over_everyone": lift(0.042) if action == "rule" else None,
-        "segments": [lift(0.17, 0.04, text="age > 34", covariate="age", share=0.3)],
+        "segments": [
+            lift(0.17, 0.04, text="age > 34", covariate="age", share=0.3),
+            lift(-0.06, 0.03, text="age <= 34", covariate="age", share=0.7),
+            lift(0.02, 0.03, text="visits > 2", covariate="visits", share=0.5),
+            lift(-0.01, 0.03, text="visits <= 2", covariate="visits", share=0.5),
+        ],
         "doubts": [],
         "binary": True,
         "minimum_effect": 0.0,

@@ -8,10 +8,10 @@ from transforms._wording.figures import Scale, count, is_known, percent, plural
 from transforms._wording.findings import (
     Finding,
     arm_sizes,
+    contrasts,
     describe,
     judge,
     overall,
     scale,
-    segments,
 )
 from transforms._wording.names import arm, printable, shorten

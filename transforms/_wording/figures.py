@@ -43,10 +43,12 @@ class Scale(NamedTuple):
         return self._number(value, "") + ("%" if self.rate else "")
 
     def change(self, value: float) -> str:
-        return self._number(value, "+")
+        text = self._number(value, "+")
+        return text if text.strip("+−0.") else text[1:]
 
-    def limits(self, estimate: Estimate) -> str:
-        return f"{self.change(estimate['lower'])} to {self.change(estimate['upper'])}"
+    def limits(self, estimate: Estimate, unit: str = "") -> str:
+        """These keep their signs when they round to 0, since that decides what they show."""
+        return " to ".join(self._number(estimate[end], "+") + unit for end in ("lower", "upper"))
 
     def interval(self, estimate: Estimate | None) -> str:
         """A change with its confidence sequence.

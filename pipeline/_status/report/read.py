@@ -131,7 +131,7 @@ def _is_sound(event: Event) -> bool:
         and (_is_rule(rule) or (rule is None and event.get("action") != "rule"))
         and event.get("action", "wait") in _ACTIONS
         and all(_is_estimate(event.get(name)) for name in _ESTIMATES)
-        and _is_list(event.get("segments"), {"text": str})
+        and _is_list(event.get("segments"), {"text": str, "covariate": str})
         and all(map(_is_estimate, event.get("segments") or ()))
         and _is_capped(event.get("capped") or {})
         and _is_list(event.get("doubts"), {"code": str, "message": str})

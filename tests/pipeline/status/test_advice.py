@@ -41,13 +41,15 @@ everywhere = pytest.mark.parametrize("shown", [on_terminal, on_page])
 
 
 def test_the_terminal_leads_with_the_advice_and_its_gain():
-    assert on_terminal(event(), advice()).splitlines()[:6] == [
+    assert on_terminal(event(), advice()).splitlines()[:7] == [
         "checkout, converted: Ship variant “B” only where age > 34 (proven)",
         "  Rule: 30% of rows, version 2",
         "  Gain over shipping to nobody: +5.0 points (+4.0 to +6.0)",
         "  Gain over shipping to everyone: +4.2 points (+3.2 to +5.2)",
         "  Overall: +0.8 points (−0.2 to +1.8), or +4% (−1% to +9%), from 20.0% to 20.8%",
-        "  Where age > 34: +17.0 points (+13.0 to +21.0), on 30% of rows",
+        "  Differs by age: +17.0 points (+13.0 to +21.0) where age > 34; "
+        "−6.0 points (−9.0 to −3.0) where age <= 34",
+        "",
     ]
 
 
