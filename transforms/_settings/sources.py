@@ -115,11 +115,9 @@ def pinned_mapping(
         constant = re.fullmatch(r"\s*'([^']*)'\s*", fields.get(event, ""))
         addable = source.match and constant and constant[1].casefold() != exposure.casefold()
         own = {"match": source.match or "*", "unnest": source.unnest, "where": source.where}
+        own |= {f"fields.{name}": fields[name] for name in sorted(used) if name in fields}
         for name, value in own.items():
             yield f"{place}.{name}", value, value if addable else None
-        # An unset field is stored as such, so one that is not stored has only now come into use.
-        for name in sorted({*reads, *used}):
-            yield f"{place}.fields.{name}", fields.get(name), fields.get(name)
 
 
 def _fields_used(sources: Sequence[Source], texts: set[str]) -> set[str]:
