@@ -26,7 +26,8 @@ def undeclared(payload: bytes) -> str | None:
     """Say what a message is and how to read it, unless it looks like an attempt at JSON."""
     if payload.startswith((b"\xff\xfe", b"\xfe\xff", b"{\0", b"\0{\0")):
         return "the message is UTF-16, and JSON must be UTF-8"
-    if (number := schema_id(payload)) is not None:
+    # Bare Avro often begins with a zero too, but then gives an id that no registry has reached.
+    if (number := schema_id(payload)) is not None and number < 1 << 24:
         return (
             f"the message is binary, in Confluent's wire format (schema id {number}), as for Avro, "
             "Protobuf or JSON Schema. Set `registry` under [sources.NAME] to the schema "

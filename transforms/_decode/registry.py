@@ -87,6 +87,7 @@ class Registry:
             try:
                 answer = question()
                 if getattr(answer, "schema", answer).schema_str is None:
+                    self._client.clear_caches()  # or it would give this answer for ever
                     raise ValueError("an answer with no schema")
             except Exception as error:  # whatever the HTTP or the login library raises
                 trouble = self._trouble(error)

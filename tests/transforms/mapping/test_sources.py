@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from subtle import InputError
 from tests.support.mapping import TOPIC, decoded, outcome_of, read, settings_for
+from tests.support.registry import avro_record
 from tests.support.runs import write_lines
 from transforms import Input, Source
 from transforms._data.elements import Messages
@@ -208,16 +209,13 @@ RECORDS = [
 ]
 
 
-def _record(name, **fields):
-    members = [{"name": key, "type": kind} for key, kind in fields.items()]
-    return {"type": "record", "name": name, "fields": members}
-
-
 def write_avro(path):
-    pairs = {"type": "array", "items": _record("Pair", key="string", value="string")}
-    test = _record("Test", on="boolean", os="string")
+    pairs = {"type": "array", "items": avro_record("Pair", key="string", value="string")}
+    test = avro_record("Test", on="boolean", os="string")
     with path.open("wb") as file:
-        schema = _record("Order", cents="long", note=["null", "string"], test=test, params=pairs)
+        schema = avro_record(
+            "Order", cents="long", note=["null", "string"], test=test, params=pairs
+        )
         fastavro.writer(file, schema, RECORDS)
 
 
