@@ -18,7 +18,7 @@ from transforms._settings.pinned import changed
 from transforms._settings.spec import Experiment
 
 IGNORED, UNKNOWN = -1, -2
-_PATIENCE = 2000  # rows, before a covariate that has never shown is reported
+PATIENCE = 2000  # rows, before a covariate that has never shown is reported
 
 
 class Arms:
@@ -67,7 +67,7 @@ class Arms:
             name: self._covariate(name, col.column(rows, f"x{index}"), name not in before, sieve)
             for index, name in enumerate(self._experiment.covariates)
         }
-        if (room := _PATIENCE - self._rows) > 0:
+        if (room := PATIENCE - self._rows) > 0:
             seen = [
                 i for i, c in enumerate(covariates.values()) if c[:room].null_count < len(c[:room])
             ]
@@ -80,18 +80,9 @@ class Arms:
         yield from self._notices
         self._notices = []
         names = self._experiment.covariates
-        if self._rows >= (VOTERS if final else _PATIENCE) and len(self._shown) < len(names):
-            for name in (name for index, name in enumerate(names) if index not in self._shown):
-                message = (
-                    f"The covariate {name!r} is missing in all of the first {self._rows:,} rows, "
-                    "so no rule can use it. Check its name against the events."
-                )
-                yield {
-                    "code": "absent_covariate",
-                    "message": message,
-                    "key": name,
-                    "covariate": name,
-                }
+        if self._rows >= (VOTERS if final else PATIENCE) and len(self._shown) < len(names):
+            absent = (name for index, name in enumerate(names) if index not in self._shown)
+            yield from (absent_covariate(name, self._rows) for name in absent)
 
     def _learn(self, rows: pa.Table, voters: int) -> None:
         if len(self.names) == 1:
@@ -141,3 +132,11 @@ class Arms:
             fault = "but it has been text; list it under `categorical` to allow both"
             sieve.drop(col.typed_as_number(column), "wrong_type", says(name, column, fault))
         return values
+
+
+def absent_covariate(name: str, rows: int) -> Notice:
+    message = (
+        f"The covariate {name!r} is missing in all of the first {rows:,} rows, so no rule can use "
+        "it. Check its name against the events."
+    )
+    return {"code": "absent_covariate", "message": message, "key": name, "covariate": name}

@@ -61,12 +61,16 @@ class Comparison:
 
     def doubt(self, notice: Notice, withhold: bool) -> Iterator[Event]:
         """Take on a lasting doubt, and say again whatever has been said without it."""
-        if not self._take_on(notice, withhold) or not self.standing.seen:
+        if (
+            not self._take_on(notice, withhold)
+            or not self.standing.seen
+            or self.result.inconclusive
+        ):
             return
         yield from self._recommend()
         if self._follow_up is not None:
             yield from self._reports.send("rule_checked", self.result, **self._follow_up.report())
-        elif not self.result.inconclusive:
+        else:
             yield from self._progress()
 
     def finish(self) -> Iterator[Event]:
@@ -111,21 +115,23 @@ class Comparison:
         covariates = part.covariates if part.covariates.num_columns else None
         rows = covariates, part.treated, part.outcome, part.propensity
         baseline = None
+        turns: list[tuple[Result, Advice | None]]
         if isinstance(test, Advisor):
-            turns = [(advice.n, advice.test, advice) for advice in test._feed(*rows)]
+            turns = [(advice.test, advice) for advice in test._feed(*rows)]
             result = test._result
             baseline = test._baseline(covariates, len(part)) if result.rejected else None
         else:
             result = test._feed(*rows)
             decided = result.rejected or result.inconclusive
-            turns = [(result.n, result, None)] if decided and not self.result.rejected else []
-        for row, then, advice in turns:
-            yield from self._pass(part, baseline, standing.seen - first, row - first)
+            turns = [(result, None)] if decided and not self.result.rejected else []
+        for then, advice in turns:
+            yield from self._pass(part, baseline, standing.seen - first, (advice or then).n - first)
             yield from self._turn(then, advice)
-        if not result.inconclusive:
-            yield from self._pass(part, baseline, standing.seen - first, len(part))
-            self.result = result
-            yield from self._report_if_due()
+            if then.inconclusive:
+                return
+        yield from self._pass(part, baseline, standing.seen - first, len(part))
+        self.result = result
+        yield from self._report_if_due()
 
     def _pass(
         self, part: Pair, baseline: np.ndarray | None, start: int, stop: int
@@ -137,9 +143,8 @@ class Comparison:
         if part.propensity is None and share is not None:
             part = replace(part, propensity=np.full(len(part), share))
         if self._follow_up is not None and not standing.withheld:
-            for fields in self._follow_up.feed(
-                part, baseline if baseline is None else baseline[start:stop]
-            ):
+            baseline = None if baseline is None else baseline[start:stop]
+            for fields in self._follow_up.feed(part, baseline):
                 yield from self._reports.send("rule_checked", self.result, **fields)
             return
         standing.see(part.outcome)
@@ -184,9 +189,8 @@ class Comparison:
             notice = ratio_notice(check, question.arms)
             if self._take_on(notice, withhold=True):
                 scope = {"metric": question.metric.name, "treatment": question.treatment}
-                yield from self._notices.once(
-                    question.experiment.name, **notice, **scope, doubt=True
-                )
+                notice |= {**scope, "doubt": True}
+                yield from self._notices.once(question.experiment.name, notice)
 
     def _take_on(self, notice: Notice, withhold: bool) -> bool:
         standing = self.standing

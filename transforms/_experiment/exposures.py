@@ -1,9 +1,10 @@
-"""Checks the arms' sizes as units are exposed, long before a window closes on any of them."""
+"""Checks exposures as they come, long before a window closes on any of them."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from subtle._sample_ratio import contradicts
+from transforms._experiment.arms import PATIENCE, absent_covariate
 from transforms._experiment.monitor import mismatch_notice
 from transforms._experiment.notices import Notice
 from transforms._settings.names import arm_key
@@ -13,7 +14,14 @@ _ALPHA = 0.0005
 
 
 def exposure_notices(experiment: Experiment, tallies: Mapping[str, Any]) -> Iterator[Notice]:
-    """Compare the join's tallies of exposed units with what the settings lead one to expect."""
+    """What the join's tallies of exposures give cause to say."""
+    for name, blank in tallies.get("blank_covariates", {}).items():
+        if blank == tallies.get("arrived") and blank >= PATIENCE:
+            yield absent_covariate(name, blank)
+    yield from _sample_ratio(experiment, tallies)
+
+
+def _sample_ratio(experiment: Experiment, tallies: Mapping[str, Any]) -> Iterator[Notice]:
     weights = tallies.get("expected") or experiment.allocation
     if not weights or not experiment.compared:
         return

@@ -102,7 +102,8 @@ class Health:
     @property
     def arrivals(self) -> int:
         """Records that reached the experiment itself, whether or not a test has them yet."""
-        return self.usage.used + self.counts["bad_records"] + self.counts["duplicates"]
+        taken = self.usage.used + self.counts["bad_records"] + self.counts["duplicates"]
+        return self.tallies.get("arrived") or taken
 
     @property
     def usage(self) -> Usage:

@@ -20,16 +20,16 @@ class Notices:
     # Those that earlier steps raised: a code, a message and perhaps the one metric concerned.
     doubts: list[Notice] = field(default_factory=list)
 
-    def once(self, experiment: str, code: str, message: str, **fields: Any) -> Iterator[Event]:
-        """Warn, unless this `code` has been given with this `key`."""
-        name = f"{code}/{fields.get('key', '')}"
-        if name not in self.said and (len(self.said) < _MOST or fields.get("doubt")):
+    def once(self, experiment: str, notice: Notice) -> Iterator[Event]:
+        """Warn, unless the notice's `code` has been given with its `key`."""
+        name = f"{notice['code']}/{notice.get('key', '')}"
+        if name not in self.said and (len(self.said) < _MOST or notice.get("doubt")):
             self.said[name] = 1
-            yield warning(experiment, code, message, **fields)
+            yield warning(experiment, **notice)
 
     def pass_on(self, experiment: str, notice: Notice) -> Iterator[Event]:
         """Give a warning that comes from outside the tests, and keep any doubt for them."""
-        for made in self.once(experiment, **notice):
-            if made.get("doubt"):
-                self.doubts.append({name: made.get(name) for name in ("code", "message", "metric")})
-            yield made
+        scope = {"code": notice["code"], "metric": notice.get("metric")}
+        if notice.get("doubt") and all(each | scope != each for each in self.doubts):
+            self.doubts.append(scope | {"message": notice["message"]})
+        return self.once(experiment, notice)

@@ -83,7 +83,7 @@ class Reports:
                 "treatment": treatment,
                 "key": f"{metric}/{treatment}{suffix}",
             }
-            yield from self._notices.once(question.experiment.name, **notice, **scope)
+            yield from self._notices.once(question.experiment.name, notice | scope)
 
     def send(self, kind: str, result: Result, **more: Any) -> Iterator[Event]:
         question, standing = self._question, self._standing

@@ -101,8 +101,8 @@ class Treatment:
     def _raise(self, notice: Notice, question: Question) -> Iterator[Event]:
         if "key" in notice and self._arm > 1:
             notice = notice | {"key": f"{notice['key']}/{question.treatment}"}
-        name = self._experiment.name
-        return self._notices.once(name, **notice, treatment=question.treatment, doubt=True)
+        scope = {"treatment": question.treatment, "doubt": True}
+        return self._notices.once(self._experiment.name, notice | scope)
 
 
 def prefix_of(arm: int, metric: int, direction: str) -> str:

@@ -107,3 +107,12 @@ def test_a_rejected_test_hands_on_its_alpha_only_once():
     tests = Head.read(cells).tests.values()
     assert [test.share for test in tests] == pytest.approx([0.05 / 3] * 3)
     assert [test.alpha for test in tests] == pytest.approx([0.05, 0.05 / 2, 0.05 / 3])
+
+
+def test_max_samples_ends_the_advice_too():
+    outputs = analyse(chunks(shop_rows(3000, lift=0), [1100]), experiment(max_samples=1000))
+    assert [(made["type"], made["n"]) for made in outputs[-2:]] == [
+        ("recommendation", 1000),
+        ("inconclusive", 1000),
+    ]
+    assert outputs[-2]["final"] and outputs[-2]["rows"] == 1000

@@ -74,3 +74,15 @@ def test_an_experiment_that_goes_quiet_is_reported_and_its_usual_lulls_are_learn
 
 def test_the_jobs_own_absence_is_no_silence():
     assert silences([0, 1, 2, 500, 501], {0, 1, 2}) == []
+
+
+def test_exposures_that_wait_for_the_watermark_count_as_rows_and_show_an_absent_covariate():
+    analysis, outputs = Analysis(JOINED, FIELDS, {}), []
+    for minute in range(20):
+        blank = {"age": 200} | ({"country": 200} if minute else {})
+        round_ = [
+            *tally(arrived=200, blank_covariates=blank),
+            Packet("counts", {"now": 60 * minute}),
+        ]
+        outputs += analysis.advance(round_)
+    assert [(made["code"], made["covariate"]) for made in outputs] == [("absent_covariate", "age")]
