@@ -1,6 +1,7 @@
 """The local driver: poll, run a round, save it, and only then let anyone else know."""
 
 import dataclasses
+import functools
 import math
 import time
 from collections import Counter
@@ -14,7 +15,6 @@ from pipeline._local.store import LocalStore
 from transforms._data import Chunk, DeadLetter, Event, Heartbeat
 from transforms._io import Poll, Source, timed
 from transforms._mapping import Interrupted
-from transforms._settings import Settings
 
 _POLL_SECONDS = 0.4
 # Even while nothing arrives, a join closes windows, and silence is worth a warning.
@@ -92,7 +92,8 @@ class Driver:
                 elements += map(self._numbered, self._inputs.decode(element))
             self._polls[source.name] = dataclasses.replace(poll, elements=[])
         if first and self._live and not elements:
-            _warm_up(self.settings)
+            for experiment in self.settings.experiments:
+                _warm_up(experiment.method)
         return elements
 
     def _run_round(self, elements: list[Any]) -> Round:
@@ -154,12 +155,12 @@ class Driver:
         return dataclasses.replace(element, sequence=self._sequence)
 
 
-def _warm_up(settings: Settings) -> None:
-    """Compile the forests, or load them compiled, now rather than ahead of the first alert."""
-    from subtle import SubgroupTest
+@functools.cache
+def _warm_up(method: str) -> None:
+    """Compile the models, or load them compiled, now rather than ahead of the first alert."""
+    from subtle import Advisor
     from subtle.simulation import generate
 
-    sample = generate("II", 1000)
-    for method in {experiment.method for experiment in settings.experiments}:
-        test = SubgroupTest(method=method, propensity=0.5)
-        test.update(sample.covariates, sample.treated, sample.outcome)
+    sample = generate("cross", 2000, effect=2)  # which is soon rejected, so a rule is fitted too
+    advisor = Advisor(method=method, propensity=0.5)
+    advisor.update(sample.covariates, sample.treated, sample.outcome)

@@ -59,17 +59,11 @@ class Job:
             observers = [progress.observe, *self._serve(folder, outbox, stack)]
             start = functools.partial(self._start, store, outbox, observers, signals)
             driver = start(settings)
+            self._note_forgetting()
             stack.callback(lambda: driver.close())  # whichever is the last
-            if not durable and any(map(is_stream, self.inputs)):
-                say(
-                    "note: Without --state-dir, what has been read is forgotten when this run ends."
-                )
             store.mark_current()
             outbox.start()
-            while not (ended := driver.run(signals.pending)) and signals.hung_up:
-                if signals.stopped:
-                    break
-                signals.hung_up = False
+            while not (ended := driver.run(signals.pending)) and signals.take_hangup():
                 driver = reloaded(driver, lambda: start(self._load_again()), store)
             progress.close()
             from pipeline._status.summary import Summary
@@ -104,6 +98,10 @@ class Job:
             driver.open(self.beam_arguments)
             on_failure.pop_all()
         return driver
+
+    def _note_forgetting(self) -> None:
+        if self.state_dir is None and any(map(is_stream, self.inputs)):
+            say("note: Without --state-dir, what has been read is forgotten when this run ends.")
 
     def _load_again(self) -> Settings:
         if self.load is None:

@@ -14,10 +14,16 @@ class Signals:
 
     def __init__(self) -> None:
         self.stopped = False
-        self.hung_up = False  # SIGHUP asks for a reload
+        self._hung_up = False
 
     def pending(self) -> bool:
-        return self.stopped or self.hung_up
+        return self.stopped or self._hung_up
+
+    def take_hangup(self) -> bool:
+        """Whether SIGHUP has asked for a reload, which a stop makes needless."""
+        asked = self._hung_up and not self.stopped
+        self._hung_up = False
+        return asked
 
     @contextlib.contextmanager
     def caught(self, *, hangup: bool) -> Iterator[None]:
@@ -31,7 +37,7 @@ class Signals:
         self.stopped = True
 
     def _hang_up(self, *_: Any) -> None:
-        self.hung_up = True
+        self._hung_up = True
 
 
 def interruptible() -> contextlib.AbstractContextManager[None]:

@@ -149,8 +149,13 @@ def test_an_export_and_a_topic_that_overlap_count_each_unit_once(kafka, tmp_path
     kafka.delete_before(topic, 6000)
     with LiveRun(tmp_path, [str(export), kafka.url(topic)], stream.configuration()) as job:
         job.wait_until(stream.rows + 1000)
-        assert job.reload(stream.configuration())
+        later = replace(stream, experiments=(*stream.experiments, "not_in_the_export"))
+        assert job.reload(later.configuration()), job.log.read_text()
         assert job.wait_until(stream.rows + 1000)["rows_total"] == stream.rows
+        assert job.stop() == 0
+        del job.inputs[0]  # the export is not needed again
+        job.start()
+        job.wait_until_reading()
         assert job.stop() == 0
     expected = events_of_a_file(stream, stream.configuration(), tmp_path)
     assert by_experiment(read_lines(job.events_path)) == expected
