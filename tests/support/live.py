@@ -21,9 +21,7 @@ from tests.support.servers import free_port, wait_for
 COMMAND = str(Path(sys.executable).with_name("subtle"))
 
 _forks = multiprocessing.get_context("forkserver")
-_forks.set_forkserver_preload(
-    ["pipeline._local.runner", "pipeline._local.job", "google.cloud.pubsub_v1"]
-)
+_forks.set_forkserver_preload(["tests.support.warm"])
 
 
 class _Forked:
