@@ -1,9 +1,17 @@
 """What the fork server loads once, so that each life of a job need not."""
 
-import google.cloud.pubsub_v1  # noqa: F401
+import importlib
 
-import transforms._io.kafka.source  # noqa: F401
 from pipeline._local.driver import _warm_up
 
-_warm_up("subtle")
-_warm_up("betting")
+for module in (
+    "google.cloud.pubsub_v1",
+    "pipeline._local.job",
+    "pipeline._local.runner",
+    "pipeline._status.server",
+    "pipeline._status.summary",
+    "transforms._io.kafka.source",
+):
+    importlib.import_module(module)
+for method in ("subtle", "betting"):
+    _warm_up(method)
