@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from pipeline._status.model import ExperimentStatus, Test
 from transforms._data import Event
-from transforms._wording import Finding, arm, is_known, judge, overall, printable, scale
+from transforms._wording import Finding, arm, in_doubt, is_known, judge, overall, printable, scale
 
 
 class Lead(NamedTuple):
@@ -49,7 +49,7 @@ def _overall_loss(other: Test, test: Test) -> str | None:
     event = other.leading
     if other.now["metric"] == test.now["metric"] or judge(event, event.get("overall")) != "harm":
         return None
-    doubt = "; in doubt" if other.status in ("doubted", "withheld") else ""
+    doubt = "; in doubt" if in_doubt(event) else ""
     return f"{printable(event['metric'])} gets worse overall: {overall(event)}{doubt}"
 
 
@@ -57,7 +57,7 @@ def leads(experiment: ExperimentStatus) -> list[Lead]:
     """For each metric on which several arms are measured, the arm that looks best."""
     rivals: dict[str, list[tuple[Test, Event]]] = {}
     for _, test in sorted(experiment.tests.items()):
-        if test.status not in ("doubted", "withheld") and (gain := _gain(test)):
+        if not in_doubt(test.leading) and (gain := _gain(test)):
             rivals.setdefault(test.now["metric"], []).append((test, gain))
     return [_lead(measured) for measured in rivals.values() if len(measured) > 1]
 

@@ -98,8 +98,11 @@ class Test:
     @property
     def status(self) -> str:
         found = self.rejected or self.action == "nobody"
-        if in_doubt(self.leading):
-            return "doubted" if found else "withheld"
+        leading = self.leading
+        if found and in_doubt(leading):
+            return "doubted"
+        if leading.get("withheld"):
+            return "withheld"
         if self.rejected and self.action != "nobody":
             return "harm" if self.now["direction"] == "harm" else "benefit"
         return "loss" if found else "inconclusive" if self.decision else "undecided"
@@ -212,7 +215,7 @@ class ExperimentStatus:
     @property
     def health(self) -> str:
         """serious when the verdicts are in doubt, minor for any other warning, or else fine."""
-        doubted = any(test.status in ("doubted", "withheld") for test in self.tests.values())
+        doubted = any(in_doubt(test.leading) for test in self.tests.values())
         if doubted or self.lost_many or any(map(self.is_serious, self.warnings.values())):
             return "serious"
         return "minor" if self.warnings or self.dropped else "fine"

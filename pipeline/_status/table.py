@@ -83,7 +83,7 @@ def _row(test: Test, *, with_lift: bool) -> dict[str, str]:
 def _decision(test: Test) -> str:
     if test.rejected:
         return "rejected"
-    if test.status in ("withheld", "doubted"):
+    if test.leading.get("withheld"):
         return "withheld"
     return "inconclusive" if test.decision else "undecided"
 

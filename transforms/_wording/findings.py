@@ -234,6 +234,8 @@ def _doubted(event: Event, finding: Finding) -> Finding:
     facts = [("Doubt", reason) for reason in reasons]
     step = "Settle the doubt first: these figures may come from the data's faults alone."
     if event.get("action", event["type"]) in ("wait", "progress", "inconclusive"):
+        if not event.get("withheld"):  # the test goes on, and has claimed nothing
+            return finding._replace(facts=facts + finding.facts)
         headline, certainty = f"No verdict on {arm(event)} can be given", "On hold"
     else:
         headline, certainty = f"Do not act on the finding about {arm(event)}", "In doubt"

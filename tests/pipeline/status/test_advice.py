@@ -75,6 +75,9 @@ def test_the_first_rule_gives_way_to_the_advice(shown):
     [
         (advice("wait"), "Wait: no group has been shown to gain from variant “B”"),
         (advice("wait"), "+0.8 points (−0.2 to +1.8)"),
+        (advice("wait", doubts=[DOUBT]), "Wait: no group"),
+        (advice("wait", doubts=[DOUBT]), DOUBT["message"]),
+        (advice("wait", doubts=[DOUBT], withheld=True), "No verdict on variant “B” can be given"),
         (advice("nobody"), "Ship variant “B” to nobody: overall it does harm"),
         (advice("nobody", minimum_effect=0.04), "does not earn its cost"),
         (advice("everyone", arm="emailed", treatment="1"), "Ship emailed = 1 to everyone"),

@@ -162,4 +162,4 @@ def test_the_notes_stay_bounded_and_keep_the_history_and_the_doubts(tmp_path, st
     rows = sorted(test.evidence)
     assert (len(rows), rows[0], rows[-1], len(status.warnings)) == (200, 1, 1499, 100)
     assert max(b - a for a, b in itertools.pairwise(rows)) <= 16
-    assert test.status == "withheld"
+    assert test.leading["doubts"] == [DOUBT]
