@@ -46,6 +46,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the test and the simulation").add_argument
     add("--allocation", default="50/50", metavar="C/T", help="control/treatment (default: 50/50)")
     add("--method", choices=["subtle", "betting"], help="(default: each that applies)")
+    add(
+        "--minimum-effect",
+        type=float,
+        default=0.0,
+        metavar="M",
+        help="the cost of treating a unit, which the lift must exceed (default: 0)",
+    )
     add("--alpha", type=float, default=0.05, metavar="A", help="(default: 0.05)")
     add("--power", type=float, default=0.8, metavar="P", help="to reach (default: 0.8)")
     add("--max-samples", type=int, metavar="N", help="the most rows that you can have")
@@ -72,6 +79,7 @@ def run(arguments: argparse.Namespace) -> int:
         outside_lift=arguments.outside_lift,
         treated_share=treated_share,
         alpha=arguments.alpha,
+        minimum_effect=arguments.minimum_effect,
         bounds=parse_bounds(arguments.bounds) if arguments.bounds else None,
     )
     methods = _methods(arguments.method, scenario)
@@ -124,6 +132,8 @@ def _check(arguments: argparse.Namespace) -> None:
     for name in ("lift", "relative_lift", "outside_lift"):
         if not math.isfinite(getattr(arguments, name) or 0):
             raise InputError(f"{_flag(name)} must be a finite number.")
+    if not 0 <= arguments.minimum_effect < math.inf:
+        raise InputError("--minimum-effect must be a finite number, 0 or above.")
     for name in ("base_rate", "share", "alpha", "power"):
         value = getattr(arguments, name)
         if value is not None and not (0 < value < 1 or (name, value) == ("share", 1)):
@@ -188,12 +198,14 @@ def _describe(scenario: "Scenario") -> str:
     population = scenario.population
     style = ".2%" if population.binary else ".4g"
     before, after = population.base_rate, population.base_rate + scenario.lift
+    minimum = scenario.minimum_effect
     rest = f"by {scenario.outside_lift:+{style}}" if scenario.outside_lift else "not at all"
     return (
         f"For {population.share:.0%} of users the treatment moves the outcome from "
         f"{before:{style}} to {after:{style}}"
         + (f", and for the rest {rest}" if population.share < 1 else "")
         + f".\n{scenario.treated_share:.0%} are treated, and alpha is {scenario.alpha:g}."
+        + (f" The minimum effect is {minimum:{style}}." if minimum else "")
         + (" The test looks for harm." if scenario.lift < 0 else "")
     )
 

@@ -47,6 +47,15 @@ def test_unequal_arms_need_more_rows(capsys):
     assert uneven > 1.5 * even
 
 
+def test_a_minimum_effect_needs_more_rows(capsys):
+    words = "--base-rate 0.2 --share 1 --lift 0.4 --method betting --covariate-count 1 --json"
+    free, costly = (
+        json.loads(plan(capsys, words, "--minimum-effect", cost)[1])["plans"][0]["mean_rows"]
+        for cost in ("0", "0.3")
+    )
+    assert costly > 1.5 * free
+
+
 def test_a_file_gives_its_control_rate_and_a_false_alarm_rate(capsys, export):
     words = "--outcome bought --arm arm --control a --covariates age,zip --subgroup-by zip"
     status, out, err = plan(
@@ -68,6 +77,7 @@ def test_a_file_gives_its_control_rate_and_a_false_alarm_rate(capsys, export):
         ("--base-rate 10 --lift 0.1", "5% is 0.05"),
         ("--base-rate 0.1 --lift 5", "Lifts are absolute"),
         ("--base-rate 0.1 --lift 0", "cannot be 0"),
+        ("--base-rate 0.1 --lift 0.1 --minimum-effect 0.1", "must exceed"),
         ("--base-rate 0.1 --lift nan", "finite"),
         ("--base-rate 0.1 --lift 1e-300", "too many to simulate"),
         ("--base-rate 0.1 --lift 0.1 --allocation A=1", "as in 90/10"),
