@@ -23,7 +23,7 @@ from transforms._io.files.markers import Tidy
 from transforms._io.files.numbers import marks_shown
 from transforms._io.files.quoting import is_standard, read_record
 from transforms._io.files.reader import MAX_RECORD_BYTES, FilePart, Request, TextReader, stacked
-from transforms._io.files.text import HEAD_BYTES, Text, is_utf8, not_text
+from transforms._io.files.text import FORMATS, HEAD_BYTES, Text, is_utf8, not_text
 
 _PART_BYTES = 64 << 10
 
@@ -38,7 +38,7 @@ class DelimitedReader(TextReader):
         if not b"".join(raw).strip():
             raise InputError(
                 f"{self.name} has no header within its first {HEAD_BYTES >> 10} KB. It "
-                "should be a table with a line for each row, JSON Lines, Parquet or .xlsx."
+                f"should be {FORMATS}."
             )
         mended = raw[: 3 * MAX_TITLE_LINES]
         for index, line in text.mend(mended, guess=True).items():

@@ -25,8 +25,6 @@ class Table(NamedTuple):
 
 def find_table(document: Any, fields: Sequence[str] | None, source: str) -> Table | None:
     """The table that names most `fields`, or else the longest. None if the document is a record."""
-    if not isinstance(document, dict):
-        return None
     wanted = {fold(field) for field in fields or ()}
     ranked = []
     for table in _tables(document, ()):
@@ -72,12 +70,17 @@ def _list(node: Any) -> list[Any] | None:
 
 
 def _header_and_rows(node: Any) -> Iterator[Any] | None:
-    """{"columns": ["arm"], "data": [["A"], …]}"""
-    if not isinstance(node, dict) or not isinstance(node.get("columns"), list):
+    """{"columns": ["arm"], "data": [["A"], …]} or [["arm"], ["A"], …]"""
+    header = rows = None
+    if isinstance(node, list) and node:
+        header, rows = node[0], node[1:]
+    elif isinstance(node, dict):
+        header = node.get("columns", node.get("meta"))
+        rows = next((node[key] for key in _ROWS if isinstance(node.get(key), list)), None)
+    if not isinstance(header, list) or rows is None or (rows and not isinstance(rows[0], list)):
         return None
-    names = [str(c.get("name") if isinstance(c, dict) else c) for c in node["columns"]]
-    rows = next((node[key] for key in _ROWS if isinstance(node.get(key), list)), None)
-    if rows is None or (rows and not isinstance(rows[0], list)):
+    names = [column.get("name") if isinstance(column, dict) else column for column in header]
+    if not all(isinstance(name, str) for name in names):
         return None
     # A row of another length stays a list, which makes it a dead letter.
     return (

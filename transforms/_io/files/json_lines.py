@@ -22,7 +22,7 @@ from transforms._io.files.text import HEAD_BYTES, Text, is_utf8, skip, whole_lin
 _REMARKS = rb"(?:\s*(?://|```)[^\n]*\n)*+\s*+"
 _REMARK = re.compile(rb"\A" + _REMARKS)
 _ARRAY = re.compile(_REMARKS + rb"(?=\[\s*(?:[{\]]|\Z))")
-_INDENTED = re.compile(_REMARKS + rb"(?=\{\s*\n)")
+_INDENTED = re.compile(_REMARKS + rb"(?=\{\s*\n|\[\s*\[)")
 _LINES = re.compile(_REMARKS + rb'\{\s*["}]')
 _SAMPLE_WINDOW_BYTES = 64 << 10
 _RECORDS_AT_ONCE = 20_000
@@ -46,7 +46,7 @@ class JsonReader(TextReader):
         start = _ARRAY.match(head) or _INDENTED.match(head)
         self._start = start.end() if start else None
         lines = b"".join(self._as_lines([head]))
-        self._table = None if self._is_array else self._find_table(lines)
+        self._table = self._find_table(lines)
         if self._table:
             lines = next(self.pieces(False), b"")[:HEAD_BYTES]
         self.columns, self.nested = _keys(lines)

@@ -34,7 +34,7 @@ def read_record(
     The cells are None if a quote is never closed, and the number is 0 if `more` lines may do so.
     """
     line = lines[index].rstrip("\r\n")
-    plain = '"' not in line and "\\" + delimiter not in line
+    plain = '"' not in line and "\\" + delimiter not in line + delimiter
     if plain and delimiter != " ":
         return line.split(delimiter), 1
     cells = split_line(line, delimiter, width)
@@ -76,7 +76,7 @@ def _following(
     lines: Sequence[str], index: int, delimiter: str, escape: str | None
 ) -> Iterator[str]:
     # Any other backslash stands for itself, as in \N and in a path.
-    pairs = re.compile(rf'\\([\\"{re.escape(delimiter)}])?')
+    pairs = re.compile(rf'\\([\\"\n{re.escape(delimiter)}])?')
     for at in range(index, min(index + MAX_RECORD_LINES, len(lines))):
         line = lines[at]
         yield pairs.sub(lambda pair: pair[0] if pair[1] else "\\\\", line) if escape else line

@@ -174,8 +174,11 @@ def is_utf8(data: bytes) -> bool:
 
 def looks_binary(head: bytes) -> bool:
     """Whether control characters are too common for text. NULs may pad fixed-width cells."""
-    controls = len(head) - len(head.translate(None, bytes([*range(1, 9), *range(14, 27)])))
-    return controls > 4 + len(head) // 50 or head.count(0) > len(head) // 2
+    signs = bytes([*range(1, 9), *range(14, 27)])
+    controls, at_start = (
+        len(part) - len(part.translate(None, signs)) for part in (head, head[:64])
+    )
+    return controls > 4 + len(head) // 50 or at_start > 4 or head.count(0) > len(head) // 2
 
 
 def not_text(name: str) -> InputError:

@@ -17,6 +17,7 @@ import pytest
 
 from pipeline._cli import main
 from tests.support.files import COVARIATES, as_csv, as_lines, people, read, save, settings
+from tests.support.runs import read_lines
 from transforms._settings.spec import Input
 
 PEOPLE = people(1200)
@@ -71,7 +72,7 @@ def narrow_types():
 
 def with_props(escape):
     """An unused column of JSON, between the others, as Spark or MySQL escapes it."""
-    cells = [r'"{\"os\":\"ios\",\"v\":2}"', r'"5\""', r'"a\",b"', r"a\,b", r"C:\dir"]
+    cells = [r'"{\"os\":\"ios\",\"v\":2}"', r'"5\""', r'"a\",b"', r"a\,b", r"C:\dir", "a\\\nb"]
     return each_line(
         lambda at, line: line.replace(",", f",{cells[escape(at)] if at else 'props'},", 1)
     )
@@ -123,6 +124,9 @@ FORMS = {
     "json in pages": lambda: as_lines(
         {"results": PEOPLE[at : at + 100], "next": at} for at in range(0, 1300, 100)
     ),
+    "json in an array of pages": lambda: json.dumps([{"rows": PEOPLE[:9]}, {"rows": PEOPLE[9:]}]),
+    "json arrays below a header": lambda: json.dumps([NAMES, *zip(*COLUMNS.values(), strict=True)]),
+    "an escaped line break": lambda: with_props(lambda at: 5 * (at % 7 == 3)),
     "json by column": lambda: json.dumps(COLUMNS),
     "json by column and index": lambda: json.dumps(
         {name: dict(enumerate(cells)) for name, cells in COLUMNS.items()}
@@ -243,8 +247,7 @@ def rejection(folder, content):
     output = folder / "events.jsonl"
     flags += ["--covariates", ",".join(COVARIATES), "--output", str(output)]
     assert main(["run", str(saved(folder, content)), *flags]) == 0
-    events = map(json.loads, output.read_text().splitlines())
-    (event,) = (event for event in events if event["type"] == "rejected")
+    (event,) = (event for event in read_lines(output) if event["type"] == "rejected")
     return event
 
 

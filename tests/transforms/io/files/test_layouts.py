@@ -1,7 +1,7 @@
 """Values that a file keeps elsewhere than in each row, or that only their whole column settles."""
 
 import json
-from datetime import datetime, timedelta
+from datetime import date, datetime, timedelta
 
 import openpyxl
 import pyarrow as pa
@@ -119,3 +119,17 @@ def test_a_version_says_nothing_of_the_decimal_mark(tmp_path):
     path = save(tmp_path / "x", "arm;y;x;version\nA;1;1.234;1.9\nB;0;987;1.11\n")
     with pytest.raises(InputError, match="could be 1234 or"):
         read(path, settings(["x", "version"]))
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%m/%d/%Y", "%d %b %Y", "%d.%m.%y", date, datetime])
+def test_a_date_covariate_is_a_date_in_any_form(tmp_path, form):
+    days = [date(1968, 1, 1) + timedelta(days=7 * row) for row in range(300)]
+    path = tmp_path / "x"
+    if isinstance(form, str):
+        cells = [day.strftime(form) for day in days]
+        save(path, as_csv([row | {"born": at} for row, at in zip(PEOPLE, cells, strict=True)]))
+    else:
+        born = pa.array(days).cast(pa.date32() if form is date else pa.timestamp("ns"))
+        pyarrow.parquet.write_table(pa.Table.from_pylist(PEOPLE).append_column("born", born), path)
+    reading = read(path, settings(["born"]))
+    assert ([row[2] for row in reading.rows], reading.notes) == (days, "")
