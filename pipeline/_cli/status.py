@@ -14,6 +14,8 @@ EXAMPLES = """\
   subtle status state
   subtle status state --json"""
 
+_UNITS = ((86_400, "day"), (3600, "hour"), (60, "minute"))
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("state_dir", metavar="STATE_DIR", help="the job's --state-dir")
@@ -39,7 +41,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _job(report: "Report", waiting: Mapping[str, int]) -> Iterator[str]:
     from pipeline._status.counts import say_fates
-    from transforms._wording import printable
+    from transforms._wording import plural, printable
 
     if len(report.experiments) > 1:
         for name in report.experiments:
@@ -50,5 +52,6 @@ def _job(report: "Report", waiting: Mapping[str, int]) -> Iterator[str]:
         if count:
             yield f"Events waiting for {printable(sink)}: {count:,}."
     if report.saved_at:
-        age = datetime.now(UTC).replace(microsecond=0) - datetime.fromisoformat(report.saved_at)
-        yield f"Last saved at {report.saved_at}, {age} ago."
+        age = (datetime.now(UTC) - datetime.fromisoformat(report.saved_at)).total_seconds()
+        size, unit = next((pair for pair in _UNITS if age >= 2 * pair[0]), (1, "second"))
+        yield f"Last saved at {report.saved_at}, {plural(int(max(age, 0) // size), unit)} ago."

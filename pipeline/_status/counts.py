@@ -53,11 +53,11 @@ def tallies(health: Health) -> Iterator[tuple[str, str]]:
     for metric, counted in sorted(health.tallies.get("metric_events", {}).items()):
         order = dict.fromkeys([*_EVENT_FATES, *counted])
         parts = [
-            _by_name(counted[fate], _EVENT_FATES.get(fate, _words(fate)))
+            _by_name(counted.get(fate, {}), _EVENT_FATES.get(fate, _words(fate)))
             for fate in order
-            if sum(counted.get(fate, {}).values())
+            if fate == "in_window" or sum(counted.get(fate, {}).values())
         ]
-        yield f"Events of {printable(metric)}", ", ".join(parts) or "none"
+        yield f"Events of {printable(metric)}", ", ".join(parts)
     if names := health.tallies.get("unconfigured"):
         yield "Not configured", _by_name(names, "records")
 

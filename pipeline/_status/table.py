@@ -57,11 +57,21 @@ def warnings(report: Report) -> Iterator[str]:
 
 def _paragraph(experiment: ExperimentStatus, test: Test) -> str:
     finding = beside.finding(experiment, test)
-    facts = finding.facts + contrasts(test.leading)
+    facts = finding.facts + _cautions(experiment, test) + contrasts(test.leading)
     # One sentence below serves all that are undecided, and proven advice has said it all.
     if test.status not in ("undecided", "inconclusive") and (finding.bad_news or not test.proven):
         facts.append(("Next", finding.next_step))
     return "\n".join([finding.summary, *(f"  {label}: {text}" for label, text in facts)])
+
+
+def _cautions(experiment: ExperimentStatus, test: Test) -> list[tuple[str, str]]:
+    """The serious warnings that are no doubts. They may have scrolled away by now."""
+    said = {doubt["code"] for doubt in test.leading.get("doubts") or ()}
+    serious = filter(experiment.is_serious, experiment.warnings.values())
+    codes = {w["code"] for w in serious if w.get("metric") in (None, test.now["metric"])} - said
+    names = sorted(code.replace("_", " ") for code in codes)
+    names += ["many dropped rows"] * experiment.lost_many
+    return [("Check the data", ", ".join(names))] if names else []
 
 
 def _row(test: Test, *, with_lift: bool) -> dict[str, str]:

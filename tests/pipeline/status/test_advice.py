@@ -159,6 +159,13 @@ def test_where_lower_is_better_the_arm_that_lowers_most_leads():
     assert "variant “C” leads with a gain of +0.5 points" in on_terminal(*arms)
 
 
+def test_a_serious_warning_is_recalled_beside_the_advice_on_its_metric():
+    unjoined = event("warning", code="no_event_joined", metric="converted")
+    assert "Check the data: no event joined" in on_terminal(advice("wait"), unjoined)
+    assert "Check the data" not in on_terminal(advice("wait", metric="spend"), unjoined)
+    assert "many dropped rows" in on_terminal(advice(), event("warning", count=30, rows=100))
+
+
 def test_many_undecided_tests_take_a_row_each_with_their_lift():
     lines = on_terminal(*(advice("wait", experiment=f"e{n}") for n in range(40))).splitlines()
     assert len(lines) == 43 and lines[1].endswith("+0.8 points (−0.2 to +1.8)")
