@@ -8,7 +8,7 @@ import functools
 import json
 import math
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ import pyarrow.json
 from transforms._data import columns as col
 from transforms._data.elements import Chunk, Messages
 from transforms._decode.binary import undeclared
+from transforms._decode.members import MOST_DOTS, is_container, members, paths
 from transforms._decode.records import (
     MAX_DEPTH,
     MAX_MESSAGE_BYTES,
@@ -33,9 +34,9 @@ from transforms._decode.records import (
 
 _ARROW_TYPES = {bool: pa.bool_(), str: pa.string(), int: pa.float64(), float: pa.float64()}
 _TYPE_SAMPLE = 200
-_MOST_DOTS = 6  # each doubles the ways in which a name may be spread over objects
 # The type that each field last had. Only a guess: a wrong one sends a block the slow way.
 _guesses: dict[str, pa.DataType] = {}
+_containers: set[str] = set()  # the fields that last held lists or objects
 
 
 def parse_messages(
@@ -75,20 +76,27 @@ def _parse_block(
     lines = _count_regular_lines(block)
     if lines is None or expected not in (None, lines) or not fields:
         return None
+    if any(name.count(".") > MOST_DOTS for name in fields):
+        return None
     if not all(name in _guesses for name in fields):
         _parse_each(block[:MAX_MESSAGE_BYTES].split(b"\n", _TYPE_SAMPLE)[:-1], fields, nested)
+    whole = [name for name in fields if name in nested and name in _containers]
     try:
+        schema = _schema(fields, whole)
         parsed = pyarrow.json.read_json(
             pa.BufferReader(block),
             pyarrow.json.ReadOptions(use_threads=False, block_size=len(block) + 1),
-            pyarrow.json.ParseOptions(_schema(fields), unexpected_field_behavior="ignore"),
+            pyarrow.json.ParseOptions(schema, unexpected_field_behavior="ignore"),
         )
         parsed.validate(full=True)
     except (pa.ArrowException, BadRecord):
         return None
     if parsed.num_rows != lines:
         return None
-    columns = {name: _field(parsed, name) for name in fields}
+    found = members(pa.array(block.split(b"\n")[:-1], pa.string()), whole) if whole else {}
+    if not all(pc.all(is_container(texts), min_count=0).as_py() for texts in found.values()):
+        return None
+    columns = {name: found[name] if name in found else _field(parsed, name) for name in fields}
     return pa.table(columns) if all(map(_exact, columns.values())) else None
 
 
@@ -115,37 +123,30 @@ def _count_regular_lines(block: bytes) -> int | None:
     return len(ends) if np.diff(opened, prepend=0).max() <= MAX_DEPTH else None
 
 
-def _schema(fields: Sequence[str]) -> pa.Schema:
-    """A dot may be part of a key or lead into an object, so the schema offers every way."""
-    tree: dict[str, Any] = {}
+def _schema(fields: Sequence[str], whole: Sequence[str]) -> pa.Schema:
+    """Every path of each name. Of those read `whole`, only the parents, which must be objects."""
+    tree: dict[str, Any] = {"\0": pa.null()} if whole else {}  # with no column there are no rows
     for name in fields:
-        for *parents, leaf in _paths(name):
+        for *parents, leaf in paths(name):
             node = tree
             for parent in parents:
                 node = node.setdefault(parent, {})
                 if not isinstance(node, dict):
                     break
+            if isinstance(node, dict) and name in whole:
+                continue
             if not isinstance(node, dict) or isinstance(node.get(leaf), dict):
                 raise BadRecord("wrong_type", "a field is read both as a value and a parent")
             node[leaf] = _guesses[name]
 
-    def members(node: dict[str, Any]) -> list[tuple[str, pa.DataType]]:
-        return [(k, pa.struct(members(v)) if isinstance(v, dict) else v) for k, v in node.items()]
+    def typed(node: dict[str, Any]) -> list[tuple[str, pa.DataType]]:
+        return [(k, pa.struct(typed(v)) if isinstance(v, dict) else v) for k, v in node.items()]
 
-    return pa.schema(members(tree))
-
-
-def _paths(name: str) -> Iterator[list[str]]:
-    """The longest first key comes first, as in `from_records`."""
-    if name.count(".") > _MOST_DOTS:
-        raise BadRecord("too_deep", "the name has too many parts")
-    yield [name]
-    for at in reversed([at for at, letter in enumerate(name) if letter == "."]):
-        yield from ([name[:at], *rest] for rest in _paths(name[at + 1 :]))
+    return pa.schema(typed(tree))
 
 
 def _field(parsed: pa.Table, name: str) -> pa.ChunkedArray:
-    ways = [pc.struct_field(parsed.column(root), path) for root, *path in _paths(name) if path]
+    ways = [pc.struct_field(parsed.column(root), path) for root, *path in paths(name) if path]
     filled = [way for way in (parsed.column(name), *ways) if way.null_count < len(way)]
     return functools.reduce(pc.coalesce, filled) if filled else parsed.column(name)
 
@@ -161,9 +162,36 @@ def _parse_each(
     payloads: Sequence[bytes], fields: Sequence[str], nested: Collection[str]
 ) -> tuple[dict[str, list[Any]], dict[int, BadRecord]]:
     cells, problems = from_records(list(map(read_json, payloads)), fields, nested)
+    kept = [payload for row, payload in enumerate(payloads) if row not in problems]
+    cells |= _containers_as_written(kept, {name: cells[name] for name in fields if name in nested})
     for name, values in cells.items():
         _guesses[name] = _guess(values) or _guesses.get(name, pa.null())
     return cells, problems
+
+
+def _containers_as_written(
+    payloads: list[bytes], cells: dict[str, list[Any]]
+) -> dict[str, list[Any]]:
+    """Spell lists and objects as `_parse_block` does: DuckDB keeps repeated keys, for one."""
+    names = [
+        name
+        for name, values in cells.items()
+        if name.count(".") <= MOST_DOTS and any(map(_may_be_container, values))
+    ]
+    _containers.difference_update(cells)
+    found = members(pa.array(payloads, pa.string()), names) if names else {}
+    written = {}
+    for name, texts in found.items():
+        containers = pc.if_else(is_container(texts), texts, None)
+        if containers.null_count < len(containers):
+            _containers.add(name)
+            pairs = zip(containers.to_pylist(), cells[name], strict=True)
+            written[name] = [new if new and _may_be_container(old) else old for new, old in pairs]
+    return written
+
+
+def _may_be_container(value: Any) -> bool:
+    return type(value) is str and value.startswith(("[", "{"))
 
 
 def _guess(values: list[Any]) -> pa.DataType | None:

@@ -89,6 +89,53 @@ records = st.fixed_dictionaries(
 )
 
 
+WHOLE = ["items", "a.b.c", "a"]
+inner = st.sampled_from(
+    [
+        "null",
+        "1e21",
+        '"[1]"',
+        "[]",
+        '[1.0, 1e-7, "\\u001f\\u00e9"]',
+        '{"k": 1, "k": 2}',
+        f"[{2**70}]",
+    ]
+)
+layouts = st.sampled_from(
+    [
+        '{"items": %s}',
+        '{"a": {"b": {"c": %s}}}',
+        '{"a": {"b.c": %s}}',
+        '{"a.b": {"c": %s}}',
+        '{"a": %s}',
+    ]
+)
+
+
+@settings(max_examples=25, derandomize=True, deadline=None)
+@given(st.lists(st.tuples(layouts, inner), min_size=1, max_size=3))
+def test_lists_and_objects_read_the_same_either_way(parts):
+    def rows(payloads):
+        positions = list(range(len(payloads)))
+        messages = Messages(source="topic", payloads=payloads, positions=positions)
+        table = decode_json.parse_messages(messages, WHOLE, WHOLE)[0].table
+        return list(zip(*(col.texts(col.column(table, n)).to_pylist() for n in WHOLE), strict=True))
+
+    payloads = [(layout % value).encode() for layout, value in parts]
+    slowly = rows([b"force the slow way", *payloads])
+    assert slowly == [row for each in payloads for row in (rows([each]), rows([each]))[1]]
+
+
+def test_a_dot_may_lie_in_a_key_and_a_parent_may_be_json_in_a_string(monkeypatch):
+    def value(payload):
+        messages = Messages(source="topic", payloads=[payload], positions=[0])
+        return decode_json.parse_messages(messages, ["a.b.c"])[0].table["a.b.c"].to_pylist()
+
+    assert value(b'{"a": "{\\"b.c\\": \\"x\\"}"}') == ["x"]
+    monkeypatch.setattr(decode_json, "_parse_each", None)
+    assert value(b'{"a": {"b.c": "x"}}') == value(b'{"a.b": {"c": "x"}}') == ["x"]
+
+
 @settings(max_examples=150)
 @given(st.lists(records, min_size=1, max_size=6))
 def test_a_message_reads_the_same_alone_or_among_others(events):

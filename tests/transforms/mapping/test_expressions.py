@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 from subtle import InputError
 from transforms._data import columns as col
+from transforms._decode import duck
 from transforms._decode.records import from_records, to_table
-from transforms._mapping.sql import engine
 from transforms._mapping.sql.expression import compiled, spelled, work_out
 from transforms._mapping.tables import columns_of
 
@@ -232,7 +232,7 @@ def test_a_condition_must_be_true_or_false():
 
 def test_duckdb_loads_nothing_and_reaches_no_file(tmp_path):
     (path := tmp_path / "rows.csv").write_text("a\n1\n")
-    cursor = engine._cursor()
+    cursor = duck.connection()
     with pytest.raises(duckdb.PermissionException):
         cursor.execute("SELECT * FROM read_csv(?)", [str(path)])
     with pytest.raises(duckdb.InvalidInputException, match="locked"):
@@ -242,14 +242,14 @@ def test_duckdb_loads_nothing_and_reaches_no_file(tmp_path):
 
 
 def test_a_fault_that_try_does_not_catch_costs_only_its_record(monkeypatch):
-    select = engine.select
+    select = duck.select
 
     def fragile(outputs, table):
         if "13" in table.column(0).to_pylist():
-            raise engine.Failure("out of memory")
+            raise duck.Failure("out of memory")
         return select(outputs, table)
 
-    monkeypatch.setattr(engine, "select", fragile)
+    monkeypatch.setattr(duck, "select", fragile)
     assert values("n + 1", [{"n": n} for n in (1, 13, 2, 3)]) == ["2", FAILS, "3", "4"]
 
 

@@ -1,36 +1,15 @@
-"""A DuckDB that can reach nothing outside the process, and the questions that it is asked."""
+"""What DuckDB is asked about an expression before there is any record."""
 
 import functools
 import json
 import re
-import threading
 from typing import Any
 
-import pyarrow as pa
+from transforms._decode.duck import connection, quote
 
 Node = dict[str, Any]
 
-_SETTINGS: dict[str, Any] = {
-    "autoinstall_known_extensions": False,
-    "autoload_known_extensions": False,
-    "allow_community_extensions": False,
-    "allow_persistent_secrets": False,
-    "python_enable_replacements": False,
-    "temp_directory": "",
-    "threads": 1,
-    "memory_limit": "2GB",
-}
-_ONCE_STARTED = (
-    "TimeZone = 'UTC'",
-    "Calendar = 'gregorian'",
-    # It may move a part of an expression out of its TRY, or from behind the test that guards it.
-    "enable_optimizer = false",
-    "enable_external_access = false",
-    "lock_configuration = true",
-)
 _CLAUSES = ("modifiers", "where_clause", "group_expressions", "having", "sample", "qualify")
-_starting = threading.Lock()
-_thread = threading.local()
 
 
 class Mistake(Exception):
@@ -39,10 +18,6 @@ class Mistake(Exception):
 
 class WrongTypes(Mistake):
     """Another reading of the arguments may do."""
-
-
-class Failure(Exception):
-    """A query failed as a whole, because of some row."""
 
 
 def parse(text: str) -> Node:
@@ -86,27 +61,6 @@ def type_of(sql: str, columns: dict[str, str], *, run: bool = True) -> str:
     ]
 
 
-def select(outputs: list[str], table: pa.Table) -> pa.Table:
-    """Work out `outputs` for each row of `table`."""
-    import duckdb
-
-    items = ", ".join(f"{sql} AS o{index}" for index, sql in enumerate(outputs))
-    cursor = _cursor()
-    cursor.register("records", _Stream(table))
-    try:
-        return cursor.sql(f"SELECT {items} FROM records").to_arrow_table()
-    except (duckdb.FatalException, duckdb.InternalException, duckdb.InterruptException):
-        raise
-    except (duckdb.Error, OSError, pa.ArrowException) as error:
-        raise Failure(str(error)) from None
-    finally:
-        cursor.unregister("records")
-
-
-def quote(text: str) -> str:
-    return "'" + text.replace("'", "''") + "'"
-
-
 @functools.cache
 def refused_functions() -> dict[str, str]:
     """The functions whose value is not that of one record alone, each with the reason."""
@@ -134,22 +88,12 @@ def refused_functions() -> dict[str, str]:
     return refused
 
 
-class _Stream:
-    """A table as a bare Arrow stream, for which DuckDB loads neither datasets nor pandas."""
-
-    def __init__(self, table: pa.Table) -> None:
-        self._table = table
-
-    def __arrow_c_stream__(self, requested_schema: Any = None) -> Any:
-        return self._table.__arrow_c_stream__(requested_schema)
-
-
 @functools.lru_cache(maxsize=4096)
 def _ask(query: str) -> list[Any]:
     import duckdb
 
     try:
-        return _cursor().execute(query).fetchall()
+        return connection().execute(query).fetchall()
     except duckdb.Error as error:
         lines = re.split(r"\n\s*(?:LINE \d|Candidate|\n)", str(error))[0]
         cause = " ".join(re.sub(r"^[\w ]+ Error: ", "", lines).split())
@@ -159,20 +103,3 @@ def _ask(query: str) -> list[Any]:
         raise (Mistake if isinstance(error, duckdb.CatalogException) else WrongTypes)(
             cause
         ) from None
-
-
-def _cursor() -> Any:
-    if not hasattr(_thread, "cursor"):
-        with _starting:
-            _thread.cursor = _database().cursor()
-    return _thread.cursor
-
-
-@functools.cache
-def _database() -> Any:
-    import duckdb
-
-    database = duckdb.connect(config=_SETTINGS)
-    for setting in _ONCE_STARTED:
-        database.execute(f"SET GLOBAL {setting}")
-    return database

@@ -14,9 +14,10 @@ from subtle._errors import InputError
 from transforms._data import columns as col
 from transforms._data.dates import NEVER, read_dates
 from transforms._data.sieve import shown
+from transforms._decode import duck
 from transforms._mapping.sql import engine
 from transforms._mapping.sql import values as read
-from transforms._mapping.sql.engine import Failure, Mistake
+from transforms._mapping.sql.engine import Mistake
 from transforms._mapping.sql.rewrite import rewrite
 
 Definitions = tuple[tuple[str, str], ...]  # names, each with its expression
@@ -76,8 +77,8 @@ def work_out(
         table = pa.table(texts or {"none": pa.nulls(rows, pa.bool_())})
         outputs = [f"TRY(struct_pack(v := {each.sql}))" for each in queried]
         try:
-            results = [part.combine_chunks() for part in engine.select(outputs, table).columns]
-        except Failure:
+            results = [part.combine_chunks() for part in duck.select(outputs, table).columns]
+        except duck.Failure:
             results = [_in_halves(output, table) for output in outputs]
         found = dict(zip(queried, map(_worked, results), strict=True))
     return [
@@ -162,10 +163,10 @@ def _rewritten(text: str, definitions: Definitions) -> read.Value:
 def _in_halves(output: str, table: pa.Table) -> pa.Array:
     """Find the rows whose fault TRY does not catch, such as a value that fills the memory."""
     try:
-        return engine.select([output], table).column(0).combine_chunks()
-    except Failure:
+        return duck.select([output], table).column(0).combine_chunks()
+    except duck.Failure:
         if table.num_rows <= 1:
-            return pa.nulls(table.num_rows, engine.select([output], table.slice(0, 0))[0].type)
+            return pa.nulls(table.num_rows, duck.select([output], table.slice(0, 0))[0].type)
     half = table.num_rows // 2
     return pa.concat_arrays([_in_halves(output, part) for part in (table[:half], table[half:])])
 

@@ -5,10 +5,11 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from transforms._decode.duck import quote
 from transforms._mapping.sql import engine
 from transforms._mapping.sql import values as read
 from transforms._mapping.sql.calls import bind, bind_exactly, call, compare, one_of
-from transforms._mapping.sql.engine import Mistake, Node, quote
+from transforms._mapping.sql.engine import Mistake, Node
 from transforms._mapping.sql.values import BOOLEAN, NULL, NUMBER, TEXT, Value
 
 _MOST_SQL = 2 << 20

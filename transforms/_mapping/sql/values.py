@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from transforms._data import columns as col
-from transforms._mapping.sql.engine import quote
+from transforms._decode.duck import quote
+from transforms._decode.members import pointer
 
 TEXT, BOOLEAN, NUMBER, TIME, NULL = "VARCHAR", "BOOLEAN", "DOUBLE", "TIMESTAMPTZ", '"NULL"'
 NUMERIC = re.compile(r"U?(TINY|SMALL|BIG|HUGE)INT|U?INTEGER|FLOAT|DOUBLE|DECIMAL\(\d+,\d+\)")
@@ -127,8 +128,7 @@ def member(value: Value, key: str) -> Value:
     """A member of an untyped object. What is no object has none."""
     if value.field is not None:
         return field(f"{value.field}.{key}")
-    pointer = quote("/" + key.replace("~", "~0").replace("/", "~1"))
-    return Value(f"TRY(json_extract_string({value.sql}, {pointer}))", TEXT, loose=True)
+    return Value(f"TRY(json_extract_string({value.sql}, {pointer([key])}))", TEXT, loose=True)
 
 
 def as_json(value: Value) -> Value:
