@@ -1,10 +1,11 @@
 """An always-valid test that the treated share is the same in every segment of a covariate.
 
-A segment is a level, a range of numbers, all numbers beyond a cut, or the missing values. Cuts
-come from the covariate's first values, never from the arms. Each segment has four sums: its rows M,
-its treated rows T, and their mean E and variance V under the null. For a tilt λ of the odds,
-exp(λ(T − E) − ψ) is a supermartingale when ψ bounds the cumulant of T − E. Two bounds hold, and
-the smaller is used: the binomial's and Bennett's. The evidence is a mean over tilts and segments.
+A segment is a level, a whole number (which may be a code), a range of numbers, all numbers beyond a
+cut, or the missing values. Cuts come from the covariate's first values, never from the arms. Each
+segment has four sums: its rows M, its treated rows T, and their mean E and variance V under the
+null. For a tilt λ of the odds, exp(λ(T − E) − ψ) is a supermartingale when ψ bounds the cumulant of
+T − E. Two bounds hold, and the smaller is used: the binomial's and Bennett's. The evidence is a
+mean over tilts and segments.
 
 In a block of rows that all have one chance, known or not, E and V are conditional on the block's
 treated count. T is then hypergeometric, for which both bounds hold too (Hoeffding; and it is a sum
@@ -19,10 +20,11 @@ import numpy as np
 from subtle._jit import kernel
 
 _FIRST_VALUES = 50
-_SLOTS = 64
-_MISSING = _SLOTS - 1
-_OTHER = _SLOTS - 2  # the levels that came too late for a slot of their own
-_BEYOND = _SLOTS // 2  # a number's ranges come first, and from here its cuts
+# A column's slots: first its earliest levels or its ranges, which divide up all its rows.
+_BEYOND = 32  # for a number, the tail beyond each cut from here on
+_OTHER, _MISSING = 62, 63  # all the later levels, and no value
+_SINGLE = 64  # from here, each of those levels and each whole number, by its remainder
+_REMAINDERS = 251
 _MOST_CUTS = 28
 _FEWER_CUTS = 13
 _TILTS = 19  # each way, from 4 down to 1/128
@@ -45,16 +47,21 @@ class Balance:
     def __init__(self, columns: int) -> None:
         self.cuts = np.zeros((columns, _FIRST_VALUES))  # until there are cuts, the first values
         self.cut_counts = np.zeros(columns, np.int64)  # and then minus their number
-        self.sums = np.zeros((columns, _SLOTS, 4))
+        self.sums = np.zeros((columns, _SINGLE + _REMAINDERS, 4))
+        # The commonest value of each remainder, by Boyer and Moore's vote: the value and its lead.
+        self.votes = np.zeros((columns, _REMAINDERS, 2))
 
     def strongest(self, column: int, categorical: bool) -> Segment:
         """The segment of a column that is furthest from its expected split."""
         sums = self.sums[column]
-        excess = np.array([_contrast(sums, slot, categorical) for slot in range(_SLOTS)])
+        excess = np.array([_contrast(sums, slot, categorical) for slot in range(len(sums))])
         # Of two segments that mirror each other, the smaller says more.
         slot = int(np.where(excess >= 0.999 * excess.max(), sums[:, _ROWS], np.inf).argmin())
         level, limits = None, []
-        if slot != _MISSING and categorical:
+        if slot >= _SINGLE:
+            value = float(self.votes[column, slot - _SINGLE, 0])
+            level, limits = (int(value), []) if categorical else (None, [("=", value)])
+        elif slot != _MISSING and categorical:
             level = slot if slot != _OTHER else -1
         elif slot != _MISSING:
             limits = _limits(slot, self.cuts[column, : self.cut_counts[column]].tolist())
@@ -65,6 +72,7 @@ class Balance:
 @kernel
 def add_block(
     sums: np.ndarray,
+    votes: np.ndarray,
     cuts: np.ndarray,
     cut_count: int,
     values: np.ndarray,
@@ -79,7 +87,7 @@ def add_block(
     """
     if not categorical and cut_count <= 0:
         cut_count = _collect(cuts, -cut_count, values)
-    size = len(values)
+    size, used = len(values), _SINGLE
     for row in range(size):
         value = values[row]
         if math.isnan(value):
@@ -94,9 +102,17 @@ def add_block(
                 slot += value >= cuts[cut]
         for term in range(4):
             block[slot, term] += terms[row, term]
+        whole = abs(value) < 2.0**53 and value == int(value)
+        if whole and (value >= _OTHER or not categorical):
+            own, used = int(value) % _REMAINDERS, len(block)
+            for term in range(4):
+                block[_SINGLE + own, term] += terms[row, term]
+            if not votes[own, 1]:
+                votes[own, 0] = value
+            votes[own, 1] += 1 if votes[own, 0] == value else -1
     if not categorical:
         _beyond_each_cut(block, cut_count)
-    for slot in range(_SLOTS):
+    for slot in range(used):
         if block[slot, _ROWS]:
             if steady:
                 block[slot, _VARIANCE] *= (size - block[slot, _ROWS]) / (size - 1)
@@ -162,7 +178,7 @@ def _limits(slot: int, cuts: list[float]) -> list[tuple[str, float]]:
 def is_unbalanced(sums: np.ndarray, categorical: bool, cut_count: int, limit: float) -> bool:
     """Whether a column's evidence has reached `limit`. Only segments that stand out are added."""
     evidence, notable = 0.0, math.log(limit) + 8
-    for slot in range(_SLOTS):
+    for slot in range(len(sums)):
         rows, variance = sums[slot, _ROWS], sums[slot, _VARIANCE]
         excess = sums[slot, _TREATED] - sums[slot, _EXPECTED]
         if (
@@ -170,12 +186,14 @@ def is_unbalanced(sums: np.ndarray, categorical: bool, cut_count: int, limit: fl
             or _contrast(sums, slot, categorical) < notable
         ):
             continue
-        if slot == _MISSING:
-            weight = 0.1
+        if slot >= _SINGLE:
+            weight = 0.2 / _REMAINDERS
+        elif slot == _MISSING:
+            weight = 0.05
         elif categorical:
-            weight = 0.24 / (slot + 2)  # common levels come first
+            weight = 0.2 / (slot + 2)  # common levels come first
         else:
-            weight = 0.9 / (2 * cut_count + 1)
+            weight = 0.75 / (2 * cut_count + 1)
         chance = sums[slot, _EXPECTED] / rows
         for step in range(_TILTS):
             size = 4 * math.pow(2.0, -step / 2)

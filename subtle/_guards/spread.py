@@ -39,8 +39,11 @@ class Spread:
             ordered = np.sort(np.append(self.extremes, outcome)).tolist()
             self.extremes = ordered[:_FEW] + ordered[_FEW:][-_FEW:]
 
-    def huge_rows(self) -> str | None:
-        """A sentence, if a few rows dwarf the usual outcome and hold most of the variance."""
+    def huge_rows(self, share: float = 0.95) -> str | None:
+        """A sentence, if a few rows dwarf the usual outcome and hold `share` of the variance.
+
+        The default is for a doubt. Ordinary revenue often comes near it, and the tests bear that.
+        """
         if self.changes < _LEAST_CHANGES:
             return None
         total, squares = self.sums
@@ -50,7 +53,8 @@ class Spread:
         whole = squares - total * mean
         rest = squares - sum(value**2 for value in few)
         rest = max(rest - (total - sum(few)) ** 2 / (self.rows - _FEW), 0)
-        if 2 * rest >= whole or (few[0] - mean) ** 2 < _TIMES_THE_USUAL**2 * rest / self.changes:
+        dwarfs = (few[0] - mean) ** 2 >= _TIMES_THE_USUAL**2 * rest / self.changes
+        if rest >= (1 - share) * whole or not dwarfs:
             return None
         return (
             f"{_FEW} of {self.rows:,} rows hold {1 - rest / whole:.0%} of the outcome's variance, "

@@ -18,6 +18,7 @@ BALANCE_ALPHA = 0.002
 REPEATS_ALPHA = 0.001
 # Rows between looks: few while a test is young and a false rejection can be quick, then more.
 _EARLY_BLOCK, _EARLY_ROWS, _BLOCK = 50, 2000, 200
+_SPARSE = ("sums", "votes", "counts")  # most slots of most columns are empty, and not stored
 _MISMATCH_Z = 6  # beyond this the sample ratio check has fired, and any bet might win
 
 
@@ -86,8 +87,8 @@ class CovariateWatch:
                 rows,
                 self._encoder.categorical,
                 self._totals,
-                (self._balance.sums, self._balance.cuts, self._balance.cut_counts),
-                (self._repeats.keys, self._repeats.counts, self._repeats.wealth),
+                tuple(vars(self._balance).values()),
+                tuple(vars(self._repeats).values()),
                 (
                     np.empty((2, _BLOCK)),
                     np.empty((_BLOCK, 4)),
@@ -115,7 +116,13 @@ class CovariateWatch:
         if self.found:
             return pack("covariate watch", header | {"found": vars(self.found)})
         own = {"totals": self._totals, "waiting": self._waiting}
-        return pack("covariate watch", header, own | vars(self._balance) | vars(self._repeats))
+        arrays = own | vars(self._balance) | vars(self._repeats)
+        for name in _SPARSE:
+            arrays[f"{name} used"] = used = (arrays[name][..., 0] != 0) | (
+                arrays[name][..., 1] != 0
+            )
+            arrays[name] = arrays[name][used]
+        return pack("covariate watch", header, arrays)
 
     @classmethod
     def from_bytes(cls, data: bytes, encoder: Encoder) -> Self:
@@ -130,7 +137,8 @@ class CovariateWatch:
     def _load(self, arrays: Mapping[str, np.ndarray]) -> None:
         self._totals, self._waiting = arrays["totals"], arrays["waiting"]
         for part in (self._balance, self._repeats):
-            vars(part).update({name: arrays[name] for name in vars(part)})
+            for name, array in vars(part).items():
+                array[arrays[f"{name} used"] if name in _SPARSE else ...] = arrays[name]
 
 
 @kernel
@@ -144,7 +152,7 @@ def _watch(
     limits: tuple[float, float],
 ) -> int:
     """Take whole blocks until a column reaches a limit, and return that column or -1."""
-    (sums, cuts, cut_counts), (keys, counts, wealth) = balance, repeats
+    (cuts, cut_counts, sums, votes), (keys, counts, wealth) = balance, repeats
     chance, drift, terms, block = room[0][0], room[0][1], room[1], room[2]
     stop, found = 0, -1
     while found < 0:
@@ -157,7 +165,7 @@ def _watch(
         for c in range(len(categorical)):
             values, levels = rows[c, start:stop], categorical[c]
             cut_counts[c] = add_block(
-                sums[c], cuts[c], cut_counts[c], values, levels, terms, steady, block
+                sums[c], votes[c], cuts[c], cut_counts[c], values, levels, terms, steady, block
             )
             won = bet_on_block(
                 keys[c], counts[c], wealth[c], values, levels, treated, chance, drift, grant

@@ -14,6 +14,7 @@ from transforms._settings.spec import Metric
 # A loss must differ between the arms by this many standard errors to put a finding in doubt. Less
 # will do when a cap removes so much that it changes the question.
 _CLEAR, _CLEAR_ENOUGH, _MUCH = 3.0, 1.5, 0.2
+_MOST_VARIANCE = 0.75
 _LEAST_CASES = 50
 _LONG_WITHOUT_CHANGE = 50_000  # rows
 
@@ -90,9 +91,9 @@ class Outcomes:
     def remarks(self, final: bool) -> Iterator[Notice]:
         """What is odd in the outcomes, whatever the test finds."""
         name, spread = self._metric.name, self._spread
-        if huge := spread.huge_rows():
+        if huge := spread.huge_rows(_MOST_VARIANCE):
             message = f"In {name!r}, {huge} Give the metric a `cap` or `bounds`."
-            yield {"code": "huge_outcomes", "message": message, "doubt": True}
+            yield {"code": "huge_outcomes", "message": message, "doubt": bool(spread.huge_rows())}
         capped = self._cases("removed") >= _LEAST_CASES
         enough = _LEAST_CASES if final or capped else _LONG_WITHOUT_CHANGE
         if not spread.changes and spread.rows >= enough:

@@ -51,6 +51,15 @@ def test_a_segment_with_its_own_split_is_named(name, inside, share, said, declar
     assert found.covariates == [name] and found.segment.startswith(said)
 
 
+@pytest.mark.parametrize(("spell", "said"), [(str, "shop = '77'"), (float, "shop = 77")])
+def test_one_late_level_among_hundreds_is_named(spell, said):
+    random = np.random.default_rng(9)
+    shop = np.where(random.random(8000) < 0.01, 77, random.integers(200, size=8000))
+    shop[:200] = np.arange(200)
+    treated = random.random(8000) < np.where(shop == 77, 0.95, 0.5)
+    assert watched({"shop": shop.astype(spell)}, treated, 0.5).found.segment == said
+
+
 def test_small_differences_among_many_levels_add_up():
     random = np.random.default_rng(2)
     level = random.integers(150, size=6000)
