@@ -24,6 +24,7 @@ _BOUNDARY_ROWS = 200  # the boundary is tightest at about ten times this
 _LEAST_ARM_ROWS = 10
 _LEAST_CHANGES = 20  # about ten conversions, before which the outcome's scale is unknown
 _SLICE_ROWS = 8192
+_LARGEST = 1e100  # so that no square overflows
 
 
 class RuleCheck:
@@ -249,4 +250,5 @@ def _checked(
         raise InputError("Every outcome must be a finite number. Drop or fill the other rows.")
     if not ((chance > 0) & (chance < 1)).all():
         raise InputError("Every propensity must lie strictly between 0 and 1.")
+    outcome = outcome.clip(-_LARGEST, _LARGEST)
     return inside, treated, outcome, 1 / np.where(treated, chance, 1 - chance)

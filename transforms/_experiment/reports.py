@@ -97,7 +97,7 @@ class Reports:
         if question.treatment is not None:
             arms[question.treatment] = standing.treated
         limits = {"cap": metric.cap, "bounds": metric.bounds and list(metric.bounds)}
-        standing.latest[kind] = made = event(
+        made = event(
             kind,
             experiment.name,
             metric=metric.name,
@@ -119,7 +119,13 @@ class Reports:
             **self.outcomes.fields(question.arms),
             **more,
         )
-        yield made
+        # A change of advice can fall on a row at which a report was due anyway.
+        before = standing.latest.get(kind, {})
+        if made.get("alert") or any(
+            made[n] != before.get(n) for n in made.keys() - {"id", "alert"}
+        ):
+            standing.latest[kind] = made
+            yield made
 
     def _is_news(self, advice: dict[str, Any]) -> bool:
         """Whether this advice is newly proven, or takes the place of some that was."""

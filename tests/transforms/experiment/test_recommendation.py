@@ -39,6 +39,7 @@ def test_it_alerts_when_advice_is_first_proven_and_when_that_is_replaced():
         if before["proven"] and made["action"] != before["action"]:
             assert is_alert(made)
     assert len(alerts) < len(series) / 3
+    assert len({made["id"] for made in series}) == len(series)
 
 
 @pytest.mark.parametrize("direction", ["benefit", "harm"])
