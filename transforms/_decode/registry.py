@@ -6,7 +6,7 @@ import os
 import re
 import time
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 from subtle._errors import InputError, RunError
 from transforms._decode.errors import BadSchema, Interrupted
@@ -18,7 +18,6 @@ SECOND_LOOK = 0.5
 _MOST_SECOND_LOOKS = 100
 _NO_SUCH_SCHEMA = (40401, 40402, 40403)
 
-_T = TypeVar("_T")
 Read = Callable[[bytes], Any]
 
 _log = logging.getLogger(__name__)
@@ -81,7 +80,7 @@ class Registry:
 
         return Avro(schema.schema_str, list(imports.values()))
 
-    def _ask(self, question: Callable[[], _T], stopping: Callable[[], bool]) -> _T:
+    def _ask(self, question: Callable[[], Any], stopping: Callable[[], bool]) -> Any:
         pause = 0.0
         while True:
             try:

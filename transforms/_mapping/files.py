@@ -19,6 +19,7 @@ from transforms._mapping.lookups import described
 from transforms._mapping.plan import Plan
 from transforms._mapping.roles import request_for
 from transforms._mapping.schemas import encoding_of
+from transforms._mapping.table_events import event_of, with_event
 from transforms._mapping.tables import parents, without_blanks
 from transforms._settings.settings import Settings
 from transforms._settings.sources import Lookup, Source, where_column
@@ -28,9 +29,14 @@ _MESSAGE = "base64"  # the field in which a file holds a binary message, as dead
 
 def open_mapped(origin: Origin, settings: Settings) -> Reader:
     """Return a reader whose chunks have the columns that `settings` name."""
-    if not (settings.sources or settings.lookups or settings._conditions):
-        return open_reader(origin, Request.of(settings))
-    return MappedReader(origin, Plan.of(settings))
+    if settings.sources or settings.lookups or settings._conditions:
+        reader: Reader = MappedReader(origin, Plan.of(settings))
+    else:
+        reader = open_reader(origin, Request.of(settings))
+    if (event := event_of(reader, settings)) is None:
+        return reader
+    note = f"{origin.name} has no column {settings.input.event!r}, so every row is {event!r}."
+    return MappedReader(origin, with_event(Plan.of(settings), origin.name, event), [note])
 
 
 def mapped_reader(
@@ -44,8 +50,9 @@ def mapped_reader(
 class MappedReader(Reader):
     """Asks the file's own reader for the fields that the mapping needs."""
 
-    def __init__(self, origin: Origin, plan: Plan) -> None:
+    def __init__(self, origin: Origin, plan: Plan, assumed: Sequence[str] = ()) -> None:
         plan.check()
+        self._assumed = assumed
         self.origin, self.name, self._request = origin, origin.name, plan.request
         sources = plan.sources_of(origin.name)
         self._mapper = mapper = plan.mapper(sources)
@@ -90,7 +97,7 @@ class MappedReader(Reader):
         return None if parts is None else map(self._mapped, parts)
 
     def notes(self) -> list[str]:
-        notes = [*self._absent_fields(), *self._inner.notes()]
+        notes = [*self._absent_fields(), *self._assumed, *self._inner.notes()]
         if self._passed_over and not self._kept:
             named = (name for each in self._mapper.selections for name in each.expressions())
             filters = " and ".join(name for name in named if name.endswith((".where", ".unnest")))

@@ -133,8 +133,7 @@ def _checked(named: dict[str, Expression], records: Chunk, sieve: Sieve) -> list
     results = work_out(list(named.values()), given, len(records.positions))
     for (setting, expression), result in zip(named.items(), results, strict=True):
         if result.failed.any():
-            why = cause(expression, given)
-            sieve.drop(result.failed, FAILED, lambda row, s=setting, why=why: f"{s}: {why(row)}")
+            sieve.drop(result.failed, FAILED, cause(expression, given, f"{setting}: "))
     return [result.values for result in results]
 
 

@@ -30,7 +30,8 @@ class Plan:
     @classmethod
     def of(cls, settings: Settings) -> "Plan":
         settings = with_checksums(settings)
-        conditions, own = {}, {settings.input.time, settings.input.event}
+        conditions: dict[str | None, str] = {}
+        own = {settings.input.time, settings.input.event}
         for experiment in reversed(settings.experiments):
             place = f"experiments.{experiment.name}"
             own.update(metric.outcome or metric.value for metric in experiment.metrics)
@@ -73,6 +74,10 @@ class Plan:
             join.load()
 
 
+def stem(path: str) -> str:
+    return _EXTENSIONS.sub("", path.rpartition("/")[2])
+
+
 def _fits(name: str, pattern: str) -> bool:
     """A pattern is for a topic, a subscription or a file's name. With a slash, it is for a path."""
     if name.startswith("kafka://"):
@@ -80,5 +85,5 @@ def _fits(name: str, pattern: str) -> bool:
     if "/" in pattern:
         return fnmatchcase(f"/{name}", f"*/{pattern.removeprefix('./').lstrip('/')}")
     last = name.rpartition("/")[2]
-    stem = last if name.startswith(("kafka://", "pubsub://")) else _EXTENSIONS.sub("", last)
-    return fnmatchcase(last, pattern) or fnmatchcase(stem, pattern)
+    is_file = not name.startswith(("kafka://", "pubsub://"))
+    return fnmatchcase(last, pattern) or (is_file and fnmatchcase(stem(name), pattern))

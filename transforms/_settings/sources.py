@@ -131,5 +131,5 @@ def _fields_used(sources: Sequence[Source], texts: set[str]) -> set[str]:
 
 def _mentions(texts: Collection[str], name: str) -> bool:
     """Errs towards yes, as for a word in quotes."""
-    pattern = re.compile(rf"(?<!\w){re.escape(name)}(?!\w)", re.IGNORECASE)
+    pattern = re.compile(rf"(?<![\w.]){re.escape(name)}(?!\w)", re.IGNORECASE)
     return any(pattern.search(text) for text in texts)

@@ -107,6 +107,13 @@ def test_a_table_is_pinned_by_its_content_for_the_experiments_that_use_it(table,
         repinned(using, settings_for(changed, ["plan"]))
 
 
+def test_a_fresh_table_may_be_added_beside_one_that_is_read_by_its_name(table):
+    old, fresh = table("id,plan\n1,pro\n"), table("id,plan\n1,max\n", "march")
+    repinned(settings_for(old, ["users.plan"]), settings_for(old + fresh, ["users.plan"]))
+    with pytest.raises(StateError, match=r"lookups\.march"):
+        repinned(settings_for(old, ["plan"]), settings_for(old + fresh, ["plan"]))
+
+
 SOURCE = '[sources.s]\nwhere = "ok"\nfields.y = "half * 2"\nfields.half = "cents / 200"\n'
 ORDERS = '[sources.orders]\nmatch = "orders"\nwhere = "paid"\nfields.event = "\'purchase\'"\n'
 

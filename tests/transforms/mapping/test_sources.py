@@ -13,7 +13,7 @@ from subtle import InputError
 from tests.support.mapping import TOPIC, decoded, outcome_of, read, settings_for
 from tests.support.registry import avro_record
 from tests.support.runs import write_lines
-from transforms import Input, Source
+from transforms import Experiment, Input, Metric, Settings, Source
 from transforms._data.elements import Messages
 from transforms._data.sieve import Sieve
 from transforms._io.files import origin_of
@@ -305,3 +305,23 @@ def test_any_chunking_gives_the_same_rows_when_fields_come_and_go_or_change_type
     for other in others:
         assert (other.rows, other.positions) == (whole.rows, whole.positions)
         assert (other.faults, other.counts) == (whole.faults, whole.counts)
+
+
+@pytest.mark.parametrize(
+    ("name", "header", "event"),
+    [
+        ("Orders-2026-03.csv", "id,ts", "order"),
+        ("assignments.csv", "id,ts,arm", "exposure"),
+        ("orders.csv", "id,ts,event", "1"),
+        ("assignments.csv", "id,ts", None),
+        ("everything.csv", "id,ts,arm,action", None),
+    ],
+)
+def test_a_table_with_no_event_column_is_the_event_that_its_name_tells(
+    name, header, event, tmp_path
+):
+    (tmp_path / name).write_text(f"{header}\n{','.join('1' for _ in header.split(','))}\n")
+    metric = Metric(name="m", event="order", window=60)
+    experiment = Experiment(name="e", arm="arm", control="A", metrics=(metric,))
+    settings = Settings(input=Input(unit="id", time="ts"), experiments=(experiment,))
+    assert read(settings, tmp_path / name).column("event") == [event]

@@ -25,9 +25,8 @@ def parse(text: str) -> Node:
     query = f"SELECT json_serialize_sql({quote(f'SELECT {text}')})"
     tree = json.loads(_ask(query)[0][0])
     if tree["error"]:
-        hint = (
-            ' Put a name that holds "$" in double quotes.' if '"$' in tree["error_message"] else ""
-        )
+        near = re.search(r'near "[\w$]', tree["error_message"])
+        hint = ' Put a name in double quotes if it is a keyword or holds "$".' if near else ""
         raise Mistake(f"{tree['error_message']}.{hint}")
     node = tree["statements"][0]["node"]
     items = node.get("select_list", ())

@@ -87,7 +87,9 @@ def work_out(
     ]
 
 
-def cause(expression: Expression, columns: Mapping[str, pa.Array]) -> Callable[[int], str]:
+def cause(
+    expression: Expression, columns: Mapping[str, pa.Array], lead: str = ""
+) -> Callable[[int], str]:
     """Why a row failed. DuckDB's own words would cost a query for each row."""
     plain = {name: col.plain(columns[name]) for name in expression.fields[:5]}
     start = expression.text if len(expression.text) <= 100 else f"{expression.text[:99]}…"
@@ -97,7 +99,7 @@ def cause(expression: Expression, columns: Mapping[str, pa.Array]) -> Callable[[
             f"{name!r} is {shown(column, row) if col.cell(column, row) is not None else 'missing'}"
             for name, column in plain.items()
         )
-        return f"`{start}` cannot be worked out{given and f' when {given}'}"
+        return f"{lead}`{start}` cannot be worked out{given and f' when {given}'}"
 
     return of
 
