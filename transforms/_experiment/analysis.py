@@ -131,31 +131,37 @@ class Analysis:
             used = self._first_rows.admit(rows, used, codes, outcomes[0])
         self.health.counts["rows"] += int(used.sum())
         self.health.counts["partly_used"] += int(((missing & applies).any(axis=0) & used).sum())
-        yield from self._warn(
-            self._watch_all_arms(codes[used], chances if chances is None else chances[used])
-        )
-        fixed = watched(experiment, rows, covariates)
-        checked = Checked(
-            codes, used, covariates, fixed, outcomes, applies & (used | blank), chances
-        )
-        for treatment in self._treatments:
-            yield from treatment.feed(checked)
+        fixed, applies = watched(experiment, rows, covariates), applies & (used | blank)
+        yield from self._test(Checked(codes, used, covariates, fixed, outcomes, applies, chances))
         yield from self._warn(self._first_rows.notices() if self._first_rows else [])
         return self._letters(rows, sieve)
 
-    def _watch_all_arms(self, codes: np.ndarray, logged: np.ndarray | None) -> Iterator[Notice]:
-        """With several treatments, one warning shows them all. Each pair's own watch withholds."""
-        chances = propensity.weights(self._experiment) if logged is None else logged
-        if chances is None or chances.shape[-1] < 3 or not len(codes):
-            return
-        stored = self._cells.get("sample_ratio")
-        ratio = (
-            SampleRatioCheck.from_bytes(stored) if stored else SampleRatioCheck(chances.shape[-1])
+    def _test(self, rows: Checked) -> Iterator[Event]:
+        found = [treatment.watch(rows) for treatment in self._treatments]
+        if len(found) > 1:
+            yield from self._warn(self._watch_all_arms(rows, [one for own in found for one in own]))
+        for treatment, own in zip(self._treatments, found, strict=True):
+            yield from treatment.feed(rows, own)
+
+    def _watch_all_arms(self, rows: Checked, found: list[tuple[int, Notice]]) -> Iterator[Notice]:
+        """With several treatments one warning shows every arm, as of the first sign of trouble."""
+        places = np.flatnonzero(rows.used)
+        first = [(row, notice["p_value"]) for row, notice in found if "observed" in notice]
+        if first:
+            places = places[places <= min(first)[0]]
+        chances = (
+            propensity.weights(self._experiment) if rows.chances is None else rows.chances[places]
         )
-        ratio.update(codes, chances)
+        if chances is None or not len(places):
+            return
+        stored, arms = self._cells.get("sample_ratio"), len(self._arms.names)
+        ratio = SampleRatioCheck.from_bytes(stored) if stored else SampleRatioCheck(arms)
+        ratio.update(rows.codes[places], chances)
         self._cells["sample_ratio"] = ratio.to_bytes()
         if ratio.mismatch_at is not None:
             yield ratio_notice(ratio, self._arms.names)
+        elif first:
+            yield ratio_notice(ratio, self._arms.names) | {"p_value": min(first)[1]}
 
     def _letters(self, rows: pa.Table, sieve: Sieve) -> list[dict[str, Any]]:
         if not sieve.problems:

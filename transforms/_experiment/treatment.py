@@ -53,50 +53,44 @@ class Treatment:
                         (index, Comparison(question, standing, head.notices, cells, prefix))
                     )
 
-    def feed(self, rows: Checked) -> Iterator[Event]:
-        open_tests = [(index, test) for index, test in self.tests if not test.result.inconclusive]
-        if not open_tests:
-            return
-        question, treated = open_tests[0][1].question, rows.codes == self._arm
-        own, chance = treated | (rows.codes == 0), self._chance(rows.chances)
-        if chance is not None:
-            own &= (chance > 0) & (chance < 1)
-        found = self._watch(rows, own & rows.used, treated, chance, question)
-        for index, test in open_tests:
-            kept = own & rows.applies[index]
-            pair = Pair(rows.covariates, treated, rows.outcomes[index], chance).filter(kept)
-            start = 0
-            for row, notice in found:
-                stop = int(np.count_nonzero(kept[:row]))
-                yield from test.feed(pair[start:stop])
-                yield from self._raise(notice, question)
-                yield from test.doubt(notice, withhold=True)
-                start = stop
-            yield from test.feed(pair[start:] if start else pair)
-
-    def _chance(self, chances: np.ndarray | None) -> np.ndarray | None:
-        if chances is None:
-            return None
-        # A logged chance of the treatment is passed on exactly as it came.
-        whole = isinstance(self._experiment.propensity, str)
-        return chances[:, 1] if whole else propensity.within_pair(chances, self._arm)
-
-    def _watch(
-        self,
-        rows: Checked,
-        kept: np.ndarray,
-        treated: np.ndarray,
-        chance: np.ndarray | None,
-        question: Question,
-    ) -> list[tuple[int, Notice]]:
+    def watch(self, rows: Checked) -> list[tuple[int, Notice]]:
+        """Give the monitor a round's rows. Return what it finds, each with the index of its row."""
+        own, chance = self._pair(rows)
+        kept = own & rows.used
         places = np.flatnonzero(kept)
-        if not len(places):
+        if not len(places) or all(test.result.inconclusive for _, test in self.tests):
             return []
         chance = np.full(len(places), self._share or np.nan) if chance is None else chance[kept]
         # Preflight has named what a file's columns show.
         columns = pa.table({}) if self._experiment._suspect else rows_of(rows.watched, kept)
-        found = self._monitor.update(columns, treated[kept], chance, question.arms)
+        arms = self.tests[0][1].question.arms
+        found = self._monitor.update(columns, rows.codes[kept] == self._arm, chance, arms)
         return [(int(places[row]), notice) for row, notice in found]
+
+    def feed(self, rows: Checked, found: list[tuple[int, Notice]]) -> Iterator[Event]:
+        """Give the tests the same rows, and each doubt in its place among them."""
+        (own, chance), treated = self._pair(rows), rows.codes == self._arm
+        for index, test in self.tests:
+            kept, start = own & rows.applies[index], 0
+            pair = Pair(rows.covariates, treated, rows.outcomes[index], chance).filter(kept)
+            for row, notice in found:
+                stop = int(np.count_nonzero(kept[:row]))
+                yield from test.feed(pair[start:stop])
+                if not test.result.inconclusive:
+                    yield from self._raise(notice, test.question)
+                    yield from test.doubt(notice, withhold=True)
+                start = stop
+            yield from test.feed(pair[start:] if start else pair)
+
+    def _pair(self, rows: Checked) -> tuple[np.ndarray, np.ndarray | None]:
+        """Which rows could have had either arm of the pair, and any chance that differs by row."""
+        own = (rows.codes == self._arm) | (rows.codes == 0)
+        if rows.chances is None:
+            return own, None
+        # A logged chance of the treatment is passed on exactly as it came.
+        whole = isinstance(self._experiment.propensity, str)
+        chance = rows.chances[:, 1] if whole else propensity.within_pair(rows.chances, self._arm)
+        return own & (chance > 0) & (chance < 1), chance
 
     def _raise(self, notice: Notice, question: Question) -> Iterator[Event]:
         if "key" in notice and self._arm > 1:

@@ -123,8 +123,10 @@ def test_doubts_and_counts_are_the_same_for_any_chunks_and_restarts(cuts, reload
 
 def test_only_the_treatment_at_fault_is_withheld():
     rows = shop_rows(6000, arms=("A", "B", "C"), shares=(0.4, 0.4, 0.2))
-    outputs = analyse(chunks(rows), experiment(allocation={"A": 1, "B": 1, "C": 1}))
+    shop = experiment(allocation={"A": 1, "B": 1, "C": 1})
+    outputs = analyse(chunks(rows), shop)
     (warning,) = of("warning", outputs)
+    assert of("warning", analyse(chunks(rows[:900], range(0, 900, 30)), shop)) == [warning]
     assert set(warning["observed"]) == set(warning["expected"]) == {"A", "B", "C"}
     last = {made["treatment"]: made for made in of("recommendation", outputs)}
     assert (last["B"]["doubts"], last["C"]["withheld"]) == ([], True)
