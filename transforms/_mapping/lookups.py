@@ -3,6 +3,8 @@
 import contextlib
 import dataclasses
 import hashlib
+import logging
+import re
 import threading
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
@@ -37,6 +39,7 @@ class _Table(NamedTuple):
 
 _tables: dict[Any, _Table] = {}
 _loading = threading.Lock()
+_log = logging.getLogger(__name__)
 
 
 def with_checksums(settings: Settings) -> Settings:
@@ -97,7 +100,6 @@ class Join:
         request = request_for(request, made, conditions, names, names)
         self._request = dataclasses.replace(
             request,
-            input=dataclasses.replace(request.input, encoding=None, delimiter=None, sheet=None),
             keys=request.keys | {lookup.key},
             labels=request.labels | {lookup.key},
         )
@@ -116,12 +118,12 @@ class Join:
         return int((keyed & ~found).sum())
 
     def load(self) -> _Table:
-        request = self._request
-        key = (self.lookup.checksum, self.lookup.key, request.input.decimal)
+        request, lookup = self._request, self.lookup
+        key = (lookup.checksum, lookup.key, lookup.sheet, lookup.encoding, request.input.decimal)
         with _loading:
             table = _tables.get(key)
             if table is None or not table.columns.keys() >= set(self.columns.values()):
-                fresh = _read(self.lookup, request)
+                fresh = _read(lookup, request)
                 # Experiments that are running must not see a column change its reading.
                 _tables[key] = table = fresh._replace(
                     columns=fresh.columns | (table.columns if table else {})
@@ -156,6 +158,8 @@ def _read(lookup: Lookup, request: Request) -> _Table:
         rows = np.argsort(joined, kind="stable").astype(np.uint32)
         loaded = _Table(joined[rows], rows, columns)
         _check_repeats(loaded, reader, lookup.key)
+        for note in reader.notes():
+            _log.warning("%s", _about(lookup, note))
     return loaded
 
 
@@ -184,10 +188,17 @@ def _opened(lookup: Lookup, request: Request) -> Iterator[Reader]:
         path = Path(lookup.file)
         if lookup.file == "-" or (path.exists() and not path.is_file()):
             raise InputError(f"{lookup.file} must be one file, and not a folder or a pipe.")
+        own: Any = {"encoding": lookup.encoding, "sheet": lookup.sheet, "delimiter": None}
+        request = dataclasses.replace(request, input=dataclasses.replace(request.input, **own))
         with contextlib.closing(origin_of(lookup.file)) as origin:
             yield open_reader(origin, request)
     except InputError as error:
-        raise type(error)(f"lookups.{lookup.name}: {error}") from None
+        raise type(error)(_about(lookup, str(error))) from None
+
+
+def _about(lookup: Lookup, text: str) -> str:
+    """A reader's advice names the input's flags, and a table has settings of its own."""
+    return f"lookups.{lookup.name}: " + re.sub(r"--(encoding|sheet)\b", r"its `\1`", text)
 
 
 def _checksum(reader: Reader) -> str:

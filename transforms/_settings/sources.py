@@ -37,6 +37,8 @@ class Lookup:
     key: Pinned[str]
     columns: Free[tuple[str, ...] | None] = None  # all, when not given
     checksum: Pinned[str | None] = None  # the file's SHA-256; found at the start when not given
+    sheet: Pinned[str | None] = None
+    encoding: Pinned[str | None] = None
 
 
 def where_column(expression: str) -> str:
@@ -104,8 +106,8 @@ def pinned_mapping(
         names = [lookup.name, *(name for name in lookup.columns or () if name != lookup.key)]
         if lookup.columns is None or any(_mentions(texts, name) for name in names):
             texts.add(lookup.key)
-            yield f"lookups.{lookup.name}.key", lookup.key, None
-            yield f"lookups.{lookup.name}.checksum", lookup.checksum, None
+            for setting in ("key", "checksum", "sheet", "encoding"):
+                yield f"lookups.{lookup.name}.{setting}", getattr(lookup, setting), None
     used = _fields_used(sources, texts)
     if not used and not any(source.where or source.unnest for source in sources):
         return

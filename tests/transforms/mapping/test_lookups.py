@@ -62,6 +62,15 @@ def test_an_id_matches_in_any_format(tmp_path):
     ]
 
 
+def test_a_guess_at_a_tables_code_page_is_told_and_can_be_corrected(table, tmp_path, caplog):
+    mapping = table()
+    (tmp_path / "users.csv").write_bytes("id,city\n1,Омск\n".encode("cp1251"))
+    decoded(settings_for(mapping, ["city"]), [{"id": 1}])
+    assert "lookups.users" in caplog.text and "its `encoding`" in caplog.text
+    named = settings_for(f'{mapping}encoding = "cp1251"', ["city"])
+    assert decoded(named, [{"id": 1}]).rows == [{"city": "Омск"}]
+
+
 def test_every_use_comes_with_the_warning_that_the_table_must_be_older(table):
     messages = Messages(source=TOPIC, payloads=[b'{"id": 1}'], positions=[0])
     _, counts = Decoder(settings_for(table(), ["plan"]))(messages)
