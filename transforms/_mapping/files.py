@@ -66,8 +66,8 @@ class MappedReader(Reader):
             self._reads = [_MESSAGE]
         elif inner.has_header:  # a column may hold JSON
             there = set(map(fold, inner.columns))
-            lacking = (name for name in mapper.reads if name not in inner.found)
-            holders = (each for name in lacking for each in parents(name) if fold(each) in there)
+            absent = (name for name in mapper.reads if name not in inner.found)
+            holders = (each for name in absent for each in parents(name) if fold(each) in there)
             self._reads = list(dict.fromkeys([*mapper.reads, *holders]))
         if self._reads != mapper.reads:
             self._inner = inner = open_reader(origin, self._asked())
@@ -75,8 +75,11 @@ class MappedReader(Reader):
         inside = self._holds_messages or mapper.selections[0].unnest is not None
         self.has_header, self.grows = inner.has_header and not inside, inner.grows
         defined = [name for source in sources for name in source.fields or ()]
-        self.columns = list(dict.fromkeys([*inner.columns, *defined]))
         self.nested, self.found = inner.nested, self._found(defined)
+        lacking = set(self._request.fields or ()) - self.found.keys()
+        self.columns = list(
+            dict.fromkeys([*inner.columns, *(n for n in defined if n not in lacking)])
+        )
 
     @property
     def request(self) -> Request:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from transforms._data import columns as col
+from transforms._decode.duck import quote
 from transforms._mapping.sql import values as read
 from transforms._mapping.sql.engine import WrongTypes, type_of
 from transforms._mapping.sql.values import NESTED, NULL, NUMBER, NUMERIC, TEXT, Value
@@ -18,6 +19,10 @@ _OF_A_LIST = re.compile(r"(list|array)_(?!value|prepend).*|flatten")
 _TEXT_OR_LIST = ("len", "length", "contains", "array_extract", "array_slice")
 _ORDERS_A_LIST = re.compile(r"(list|array)_(max|min|(reverse_)?sort|grade_up|aggr|aggregate)")
 _WRITES_TEXT = ("||", "concat", "concat_ws", "format")
+_PLACEHOLDERS = {
+    "printf": re.compile(r"%%|%[^a-zA-Z]*[a-zA-Z]"),
+    "format": re.compile(r"\{\{|\{(?::[^}]*)?\}"),
+}
 
 
 def bind(template: Template, arguments: Sequence[Value]) -> Value:
@@ -53,6 +58,12 @@ def call(name: str, template: Template, arguments: Sequence[Value]) -> Value:
     arguments = [read.plain(argument) for argument in arguments]
     if not any(argument.loose for argument in arguments):
         return bind(template, arguments)
+    if name == "||" and all(argument.untyped for argument in arguments):
+        lists = bind(template, list(map(read.items, arguments)))
+        both = " AND ".join(map(read.is_list, arguments))
+        return read.choose([(both, lists)], bind(template, arguments))
+    if name in _PLACEHOLDERS and arguments[0].literal is not None:
+        return _formatted(_PLACEHOLDERS[name].findall(arguments[0].literal), template, arguments)
     if name in _WRITES_TEXT:
         return bind(template, [read.text(v) if v.type == NUMBER else v for v in arguments])
     if name in ("//", "%", "mod", "divide") and len(arguments) == 2:
@@ -65,6 +76,8 @@ def call(name: str, template: Template, arguments: Sequence[Value]) -> Value:
 
 def compare(template: Template, operands: Sequence[Value], *, orders: bool) -> Value:
     """Read untyped operands like the others. If none has a type, their content decides."""
+    if any(operand.type == "JSON" for operand in operands):
+        operands = list(map(_without_json_quotes, operands))
     operands = [read.plain(operand) for operand in operands]
     if any(operand.type == "INTERVAL" for operand in operands):
         operands = [operand.other or operand for operand in operands]
@@ -104,6 +117,26 @@ def one_of(template: Template, options: Sequence[Value], *tests: Value) -> Value
     if not any(option.untyped for option in options):
         return bind_exactly(template, [*options, *tests])
     return replace(bind_exactly(template, [*map(read.text, options), *tests]), loose=True)
+
+
+def _without_json_quotes(value: Value) -> Value:
+    """DuckDB compares JSON with '"a"', and here it is compared as the text a."""
+    if value.literal is None or not re.fullmatch(r'"[^"\\]*"', value.literal):
+        return value
+    return replace(value, sql=quote(value.literal[1:-1]), literal=value.literal[1:-1])
+
+
+def _formatted(places: list[str], template: Template, arguments: Sequence[Value]) -> Value:
+    """The letter that ends each placeholder tells what its argument must be."""
+    letters = (place.rstrip("}")[-1] for place in places if place not in ("%%", "{{"))
+    given = [arguments[0]]
+    for value in arguments[1:]:
+        letter = next(letters, "s")
+        if value.loose and letter in "dixXobeEfFgG":
+            kind = "BIGINT" if letter in "dixXob" else NUMBER
+            value = read.read_as(read.text(value), kind)
+        given.append(read.text(value) if value.loose and letter in "s{" else value)
+    return bind(template, given)
 
 
 def _comparable(kind: str) -> str:

@@ -61,8 +61,8 @@ def text(value: Value) -> Value:
         return value
     inner = f"to_json({value.sql})" if NESTED.fullmatch(value.type) else value.sql
     sql = f"CAST({inner} AS VARCHAR)"
-    if value.type == NUMBER and value.loose:
-        sql = rf"regexp_replace({sql}, '\.0$', '')"
+    if value.type in (NUMBER, f"{NUMBER}[]") and value.loose:
+        sql = rf"regexp_replace({sql}, '\.0\b', '', 'g')"
     return Value(sql, TEXT, loose=value.loose)
 
 
@@ -131,6 +131,12 @@ def member(value: Value, key: str) -> Value:
     return Value(f"TRY(json_extract_string({value.sql}, {pointer([key])}))", TEXT, loose=True)
 
 
+def entry(value: Value) -> Value:
+    """An object with a key and a value, as maps are made of."""
+    sql = f"struct_pack(key := {member(value, 'key').sql}, value := {member(value, 'value').sql})"
+    return Value(sql, "STRUCT(key VARCHAR, value VARCHAR)", loose=True)
+
+
 def as_json(value: Value) -> Value:
     return _let(
         value, "JSON", lambda v: f"CASE WHEN json_valid({v}) THEN {v}::JSON ELSE to_json({v}) END"
@@ -164,7 +170,7 @@ def readings(value: Value) -> list[Value]:
         whole = [cast(value, "BIGINT"), cast(value, "INTEGER")]
         return [value, *filter(None, [value.other]), *whole]
     if value.type == f"{TEXT}[]":
-        return [value, *(each(value, TEXT, read) for read in (number, boolean, items))]
+        return [value, *(each(value, TEXT, read) for read in (number, boolean, items, entry))]
     if value.type != TEXT:
         return [value]
     others = [read_as(value, kind) for kind in ("BIGINT", "INTEGER", "MAP(VARCHAR, VARCHAR)")]
