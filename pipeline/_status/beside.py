@@ -19,17 +19,24 @@ def finding(experiment: ExperimentStatus, test: Test) -> Finding:
     if not harms:
         step = "Later data may still refine who gets it."
         return own._replace(next_step=step) if test.proven else own
-    step = "Weigh that harm against the gain before you ship anything."
-    return own._replace(facts=harms + own.facts, next_step=step, bad_news=True)
+    own = own._replace(facts=harms + own.facts, bad_news=True)
+    if test.action == "rule" and _harms(experiment, test).keys() == {test.now["metric"]}:
+        return own._replace(next_step="Check that the rule leaves out those who are hurt.")
+    headline = own.headline + (", if its harm is acceptable" if test.ships else "")
+    step = "Weigh the harm against the gain before you ship anything."
+    return own._replace(headline=headline, next_step=step)
 
 
 def harms_beside(experiment: ExperimentStatus, test: Test) -> list[str]:
-    if test.status != "benefit":
-        return []
+    return list(_harms(experiment, test).values()) if test.status == "benefit" else []
+
+
+def _harms(experiment: ExperimentStatus, test: Test) -> dict[str, str]:
+    """By metric."""
     tests = experiment.tests.items()
     same = [t for _, t in sorted(tests) if t.now.get("treatment") == test.now.get("treatment")]
     found = {other.now["metric"]: text for other in same if (text := _overall_loss(other, test))}
-    return list((found | {t.now["metric"]: text for t in same if (text := _harm(t))}).values())
+    return found | {t.now["metric"]: text for t in same if (text := _harm(t))}
 
 
 def _harm(test: Test) -> str | None:
@@ -67,7 +74,7 @@ def _gain(test: Test) -> Event | None:
     advice = test.advice or {}
     if test.ships and is_known(advice.get("over_control")):
         return advice["over_control"]
-    if not is_known(lift := advice.get("overall")):
+    if not is_known(lift := advice.get("overall") or {}):
         return None
     sign, cost = -1 if advice.get("lower_is_better") else 1, advice.get("minimum_effect") or 0
     lower, upper = sorted(sign * lift[end] - cost for end in ("lower", "upper"))

@@ -166,7 +166,9 @@ class ExperimentStatus:
             test = self.tests[key]
             # Of two findings, the one that came sooner has the stronger evidence.
             rows = test.now["n"] if test.rejected else 0
-            return STATUSES.index(test.status), not test.proven, rows, key
+            # Advice to ship leads, since the harm that its treatment does is told beside it.
+            place = 0 if test.status == "doubted" else 1 if test.ships else 2
+            return place, STATUSES.index(test.status), not test.proven, rows, key
 
         return [self.tests[key] for key in sorted(self.tests, key=urgency)]
 

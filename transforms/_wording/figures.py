@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeGuard
 
 Estimate = Mapping[str, Any]  # lift, lower and upper, any of which may be unknown
 
@@ -21,7 +21,7 @@ def percent(share: float) -> str:
     return f"{share:.0%}" if 0.095 <= share <= 0.995 or share in (0, 1) else f"{share:.1%}"
 
 
-def is_known(estimate: Estimate | None) -> bool:
+def is_known(estimate: Estimate | None) -> TypeGuard[Estimate]:
     """Whether there is an interval. No estimate is shown without one."""
     return all((estimate or {}).get(part) is not None for part in ("lift", "lower", "upper"))
 
@@ -35,7 +35,7 @@ class Scale(NamedTuple):
     @classmethod
     def of(cls, estimates: Iterable[Estimate | None], *, rate: bool) -> Self:
         """Give the narrowest interval's width two digits: more would be noise."""
-        widths = [e["upper"] - e["lower"] for e in estimates if e and is_known(e)]
+        widths = [e["upper"] - e["lower"] for e in estimates if is_known(e)]
         width = min((w for w in widths if w > 0), default=0.01) * (100 if rate else 1)
         return cls(rate, max(0, 1 - math.floor(math.log10(width))))
 
@@ -56,7 +56,7 @@ class Scale(NamedTuple):
         >>> Scale(True, 1).interval({"lift": 0.011, "lower": -0.015, "upper": 0.037})
         '+1.1 points (−1.5 to +3.7)'
         """
-        if estimate is None or not is_known(estimate):
+        if not is_known(estimate):
             return "too little data yet"
         unit = " points" if self.rate else ""
         return f"{self.change(estimate['lift'])}{unit} ({self.limits(estimate)})"

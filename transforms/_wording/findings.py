@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from transforms._data.output import NO_EXPERIMENT, Event
 from transforms._wording.doubts import in_doubt
-from transforms._wording.figures import Scale, count, is_known, percent
+from transforms._wording.figures import Estimate, Scale, count, is_known, percent
 from transforms._wording.names import arm, printable
 
 _LONGEST_RULE_IN_HEADLINE = 90
@@ -50,9 +50,9 @@ def scale(event: Event) -> Scale:
     return Scale.of((event.get(name) for name in _ESTIMATES), rate=bool(event.get("binary")))
 
 
-def judge(event: Event, estimate: Event | None) -> str:
+def judge(event: Event, estimate: Estimate | None) -> str:
     """Say what an interval of treatment minus control shows: benefit, harm or unclear."""
-    if estimate is None or not is_known(estimate) or estimate["lower"] <= 0 <= estimate["upper"]:
+    if not is_known(estimate) or estimate["lower"] <= 0 <= estimate["upper"]:
         return "unclear"
     return "benefit" if (estimate["lower"] > 0) != bool(event.get("lower_is_better")) else "harm"
 
@@ -63,7 +63,7 @@ def overall(event: Event) -> str:
     text = amounts.interval(readout)
     if not is_known(readout):
         return text
-    if is_known(relative := readout.get("relative")):
+    if is_known(relative := readout.get("relative") or {}):
         share = Scale.of([relative], rate=True)
         text += f", or {share.change(relative['lift'])}% ({share.limits(relative, '%')})"
     means = readout.get("control_mean"), readout.get("treatment_mean")
@@ -149,7 +149,7 @@ def _after_advice(event: Event) -> str:
 def _claim(event: Event) -> tuple[str, list[Fact]]:
     """What a rejection claims, and of whom."""
     harm, rule = event["direction"] == "harm", event.get("rule")
-    claim = f"{arm(event)} {'hurts' if harm else 'improves'} {printable(event['metric'])}"
+    claim = f"{arm(event)} {'worsens' if harm else 'improves'} {printable(event['metric'])}"
     if not rule:
         return f"{claim} for a group", []
     who = f"{printable(rule['text'])} ({percent(rule['share'])} of rows)"

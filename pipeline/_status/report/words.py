@@ -1,5 +1,8 @@
 """What the page says around the findings' own words: plain text, which the template escapes."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from pipeline._status import beside
 from pipeline._status.model import FINDINGS, ExperimentStatus, Report, Test
 from pipeline._status.report.charts import Row
@@ -17,9 +20,9 @@ BADGES = {
 }
 _COUNTED = {
     "harm": ("shows harm", "show harm"),
-    "doubted": ("has a finding in doubt", "have findings in doubt"),
+    "doubted": ("is in doubt", "are in doubt"),
     "benefit": ("shows a benefit", "show a benefit"),
-    "loss": ("has a change not worth shipping", "have changes not worth shipping"),
+    "loss": ("is not worth shipping", "are not worth shipping"),
 }
 
 
@@ -29,12 +32,11 @@ def top(report: Report) -> tuple[ExperimentStatus, Test] | None:
     if len(found) != 1:
         return None
     first = found[0].by_urgency()[0]
-    if not first.advice or beside.harms_beside(found[0], first):
+    if not first.advice:
         return None
     leaders = {lead.test.now["metric"]: lead.test for lead in beside.leads(found[0])}
     leader = leaders.get(first.now["metric"], first)
-    clear = leader.status == first.status and not beside.harms_beside(found[0], leader)
-    return found[0], leader if clear else first
+    return found[0], leader if leader.status == first.status else first
 
 
 def headline(report: Report) -> str:
@@ -42,7 +44,7 @@ def headline(report: Report) -> str:
     if not total:
         return "No results yet"
     if opening := top(report):
-        return opening[1].finding.headline
+        return beside.finding(*opening).headline
     found = {
         status: sum(
             any(test.status == status for test in experiment.tests.values())
@@ -74,7 +76,7 @@ def tone(test: Test) -> str:
 
 def brief(test: Test) -> str:
     """The one figure that goes with a headline."""
-    shown = ("Doubt", "Gain", "Who", "Overall")
+    shown = ("Doubt", "Gain", "Lift", "Overall")
     facts = (f"{label}: {text}" for label, text in test.finding.facts if label.startswith(shown))
     return next(facts, "")
 
@@ -107,8 +109,10 @@ def readout(test: Test) -> list[Row]:
     return rows
 
 
-def _row(event: Event, label: str, estimate: Event | None) -> Row:
-    return Row(label, estimate or {}, "unclear" if in_doubt(event) else judge(event, estimate))
+def _row(event: Event, label: str, estimate: Mapping[str, Any] | None) -> Row:
+    return Row(
+        label, dict(estimate or {}), "unclear" if in_doubt(event) else judge(event, estimate)
+    )
 
 
 def lacking(node: Event) -> list[str]:

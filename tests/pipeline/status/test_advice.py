@@ -135,8 +135,17 @@ def test_a_doubt_touches_only_its_metric_and_may_pass():
 def test_harm_stands_beside_the_advice_for_that_arm_only(shown, other, words):
     text = shown(advice("everyone"), other)
     assert f"Harm: {words}" in text and "Ship it" not in text
-    assert headline(report_of(advice("everyone"), other)) == "Harm and benefit found"
+    assert headline(report_of(advice("everyone"), other)).endswith(
+        "everyone, if its harm is acceptable"
+    )
     assert "Harm:" not in shown(advice("everyone", treatment="C"), other)
+
+
+@everywhere
+def test_a_rule_may_well_spare_those_who_are_hurt_on_its_own_metric(shown):
+    text = shown(event(direction="harm"), advice())
+    assert text.index("Ship variant") < text.index("Harm: converted") < text.index("worsens")
+    assert "leaves out those who are hurt" in text and "acceptable" not in text
 
 
 @everywhere

@@ -44,7 +44,7 @@ def test_a_rejection_fires_for_thirty_days(server, sink):
 @pytest.mark.parametrize(
     ("item", "severity", "words"),
     [
-        (event(direction="harm"), "warning", "“B” hurts converted where country in"),
+        (event(direction="harm"), "warning", "“B” worsens converted where country in"),
         (event("inconclusive", direction="harm"), "info", "does not mean that there is no effect"),
         (event("rule_checked"), "info", "(confirmed on fresh data)"),
         (event("rule_checked", confirmed=False, alert=True), "warning", "contradicted"),
