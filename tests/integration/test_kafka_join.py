@@ -49,3 +49,49 @@ def test_two_topics_and_kills_give_the_result_of_the_finished_rows(kafka, tmp_pa
     checks = [event for event in events if event["type"] == "rule_checked"]
     assert checks and checks == expected.of("rule_checked")[: len(checks)]
     assert not [event for event in events if event["type"] == "warning"]
+
+
+def test_mistakes_on_a_stream_are_named_before_any_window_closes(kafka, tmp_path):
+    def experiment(name, match, weight, metric):
+        return (
+            f'[experiments.{name}]\nmatch = "{match}"\narm = "variant"\ncontrol = "A"\n'
+            f"allocation = {{ A = 1, B = {weight} }}\nmetrics.m = {{ {metric} }}\n"
+        )
+
+    week = 'event = "purchase", window = "7d"'
+    configuration = "".join(
+        [
+            '[input]\nexperiment = "flag"\nunit = "user"\ntime = "ts"\n',
+            experiment("sound", "checkout", 1, week),
+            experiment(
+                "gathered", "checkout", 1, 'outcome = "y", aggregate = "sum", window = "1m"'
+            ),
+            experiment("typo", "checkout", 1, week.replace("purchase", "purchased")),
+            experiment("skewed", "checkout", 3, week),
+            experiment("serch", "serch", 1, week),
+        ]
+    )
+    records = [
+        event | {"flag": flag, "y": index % 2}
+        for index, event in enumerate(EVENTS)
+        for flag in ("checkout", "checkout", "search")
+    ]
+    topic = kafka.create_topic(partitions=1)
+    kafka.produce(topic, [json.dumps(record).encode() for record in records])
+
+    def warnings():
+        events = read_lines(live.events_path)
+        return {(e["experiment"], e["code"]) for e in events if e["type"] == "warning"}
+
+    expected = {
+        ("typo", "absent_event"),
+        ("skewed", "sample_ratio_mismatch"),
+        ("*", "unconfigured_experiment"),
+    }
+    with LiveRun(tmp_path, [kafka.url(topic)], configuration) as live:
+        wait_for(lambda: warnings() >= expected, "the warnings", 120)
+        wait_for(lambda: live.metrics()["rows_total"] >= 2500, "the gathered units", 120)
+        assert live.stop() == 0
+    assert warnings() == expected
+    tested = {e["experiment"] for e in read_lines(live.events_path) if e["type"] == "progress"}
+    assert tested == {"gathered"}
