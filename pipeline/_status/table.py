@@ -20,8 +20,10 @@ def results(report: Report) -> Iterator[str]:
     tests = report.tests
     brief = len(tests) > _MOST_TESTS_IN_FULL
     for experiment in report.by_urgency():
+        advised = {test.now["metric"] for test in experiment.tests.values() if test.advice}
         for test in experiment.by_urgency():
-            quiet = brief or test.now["direction"] == "harm"
+            # The test for benefit on the same metric has given the readout.
+            quiet = brief or (test.now["direction"] == "harm" and test.now["metric"] in advised)
             if test.status in (*FINDINGS, "withheld") or not quiet:
                 yield _paragraph(experiment, test)
         if leads := beside.leads(experiment):

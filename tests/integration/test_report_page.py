@@ -1,10 +1,13 @@
 """The report in a real browser."""
 
+import json
+
 import pytest
 from playwright.sync_api import sync_playwright
 
 from pipeline._status.report import write_report
-from tests.support.events import every_outcome, write_events
+from tests.support.advice import advice, lift
+from tests.support.events import event, every_outcome, write_events
 from tests.support.servers_install import program
 
 pytestmark = pytest.mark.integration
@@ -53,4 +56,30 @@ def test_the_page_is_quiet_fits_and_shows_users_text_as_text(browser, tmp_path, 
     assert page.evaluate("document.documentElement.scrollWidth") <= width
     assert page.evaluate(OVERFLOWING) == []
     assert (complaints, requests) == ([], [output.as_uri()])
+    page.close()
+
+
+@pytest.mark.parametrize("width", [320, 1280])
+def test_advice_leads_fits_and_unfolds_ready_to_copy(browser, tmp_path, width):
+    text = MARKUP + "W" * 200
+    names = dict.fromkeys(("experiment", "metric", "arm"), text)
+    segments = [lift(0.1, text=text, covariate=text, share=0.5)]
+    events = [
+        advice(**names, segments=segments),
+        advice("everyone", **names, treatment=text, over_control=lift(0.02)),
+        event(direction="harm", **names | {"metric": "crashes"}),
+        advice("wait", doubts=[{"code": "odd", "message": text}]),
+    ]
+    output = tmp_path / "report.html"
+    write_report([write_events(tmp_path / "events.jsonl", events)], output)
+    page = browser.new_page(viewport={"width": width, "height": 800})
+    page.goto(output.as_uri())
+    assert page.locator("h1").inner_text().startswith(f"Ship {text} “B” only where age > 34, if")
+    assert "crashes gets worse" in page.locator("header").inner_text()
+    condition = page.locator("[data-form=GrowthBook] code")
+    assert not condition.is_visible()
+    page.locator(".forms summary").click()
+    assert json.loads(condition.inner_text()) == {"age": {"$exists": True, "$gt": 34}}
+    assert page.locator("script, img").count() == 0
+    assert page.evaluate(OVERFLOWING) == []
     page.close()

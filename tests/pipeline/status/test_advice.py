@@ -175,6 +175,12 @@ def test_a_serious_warning_is_recalled_beside_the_advice_on_its_metric():
     assert "many dropped rows" in on_terminal(advice(), event("warning", count=30, rows=100))
 
 
+def test_an_undecided_test_for_harm_gives_the_readout_if_no_other_does():
+    guardrail = event("progress", direction="harm", overall=lift(0.02), binary=True)
+    assert "Overall: +2.0 points" in on_terminal(guardrail)
+    assert on_terminal(guardrail, advice("wait")).count("Overall") == 1
+
+
 def test_many_undecided_tests_take_a_row_each_with_their_lift():
     lines = on_terminal(*(advice("wait", experiment=f"e{n}") for n in range(40))).splitlines()
     assert len(lines) == 43 and lines[1].endswith("+0.8 points (−0.2 to +1.8)")

@@ -3,6 +3,8 @@
 import contextlib
 import itertools
 import json
+import shutil
+from pathlib import Path
 
 import pytest
 import requests
@@ -149,6 +151,15 @@ def test_status_tells_of_advice_doubts_counts_and_removed_experiments(tmp_path, 
 def test_status_of_a_folder_with_no_state_is_a_mistake_and_creates_nothing(tmp_path, capsys):
     assert main(["status", str(tmp_path / "absent")]) == 2
     assert "absent" in capsys.readouterr().err and not list(tmp_path.iterdir())
+
+
+def test_status_reads_a_folder_of_the_first_release_and_leaves_it_as_it_was(tmp_path, capsys):
+    shutil.unpack_archive(Path(__file__).parents[1] / "stored" / "state-format-1.zip", tmp_path)
+    before = {path: path.read_bytes() for path in (tmp_path / "state").iterdir()}
+    assert main(["status", str(tmp_path / "state")]) == 0
+    text = capsys.readouterr().out
+    assert "decided, bought: “B” improves bought" in text and "1,840 rows used." in text
+    assert before == {path: path.read_bytes() for path in (tmp_path / "state").iterdir()}
 
 
 def test_the_notes_stay_bounded_and_keep_the_history_and_the_doubts(tmp_path, store):
