@@ -104,7 +104,8 @@ class Bench:
         runner = Runner.named("PortableRunner")
         pipeline = beam.Pipeline(options=beam_options(runner, self.flink.options(), streaming=True))
         if expansion is None:
-            messages = (pipeline | ReadKafka(self.kafka.url(topic), 13)).elements
+            shop = parse_settings(Stream(rows=0, noise_covariates=6).configuration())
+            messages = (pipeline | ReadKafka(self.kafka.url(topic), shop)).elements
         else:
             settings = {"bootstrap.servers": self.kafka.address, "auto.offset.reset": "earliest"}
             messages = pipeline | ReadFromKafka(
@@ -194,7 +195,7 @@ class Bench:
 
     def rounds(self) -> None:
         """Many experiments that each get a few rows a second, from one partition or from four."""
-        experiments, seconds = 40, 30
+        experiments, seconds = 40, 32
         names = tuple(f"e{index}" for index in range(experiments))
         warm, each = 3000 * experiments, 20 * experiments
         stream = Stream(rows=warm + 3 * seconds * each, experiments=names, noise_covariates=6)
@@ -213,13 +214,13 @@ class Bench:
                 for index in range(each if partitions else 0):
                     producer.produce(topic, next(payloads), partition=index % partitions)
                 producer.flush(60)
-            time.sleep(6)
+            time.sleep(12)
 
         self.flink.wait(settled, "the first rows")
         feed(1)
         idle, one, four = (self.cpu(partial(feed, count)) for count in (0, 1, 4))
         scale = 1000 / experiments / seconds
-        print(f"an idle job: {idle / (seconds + 6):.2f} cores")
+        print(f"an idle job: {idle / (seconds + 12):.2f} cores")
         print(f"an experiment's busy second, from one partition: {scale * (one - idle):.1f} ms")
         print(f"each further partition: {scale * (four - one) / 3:.1f} ms")
         self.flink.cancel()

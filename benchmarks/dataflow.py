@@ -65,7 +65,7 @@ def main() -> None:
     for rate in (2000, 100):
         one, many = (live(bundle, rate, 20_000 // rate) for bundle in (1, 1000))
         print(f"{rate} a second: {one:.0f} µs a row in bundles of one, {many:.0f} µs in large ones")
-    for rows in (10_000, 500_000):
+    for rows in (10_000, 300_000):
         backlog(rows)
 
 

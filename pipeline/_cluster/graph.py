@@ -31,12 +31,12 @@ def stream_job(
 ) -> None:
     """Add the steps of a job that runs until it is stopped."""
     settings = settings._for_streams()
-    fields, joined = len(settings.fields()), settings._joined
+    joined = settings._joined
     has_kafka = any(scheme_of(url).kind == "kafka" for url in urls)
     parts, marks, topics = [], [], []
     for label, url in _source_labels(urls).items():
         if scheme_of(url).kind == "kafka":
-            reader = ReadKafka(url, fields, joined=joined)
+            reader = ReadKafka(url, settings)
             read = pipeline | label >> reader
             parts.append(read.elements)
             marks.append(read.marks)
@@ -44,7 +44,7 @@ def stream_job(
         else:
             # Beside Kafka, a heartbeat must list its partitions.
             beats = joined and not has_kafka
-            parts.append(pipeline | label >> ReadPubSub(url, fields, joined=joined, beats=beats))
+            parts.append(pipeline | label >> ReadPubSub(url, settings, beats=beats))
     if has_kafka:
         merge = MergeMarks(topics, joined=joined)
         parts.append(marks | "Marks" >> beam.Flatten() | "Heartbeats" >> merge)

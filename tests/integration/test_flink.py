@@ -17,7 +17,7 @@ from pipeline._synthetic import Stream
 from tests.support.decoys import plant_decoys
 from tests.support.flink import Flink, flink_jars, reported_count
 from tests.support.offline import private_network
-from tests.support.runs import read_lines, run, write_lines
+from tests.support.runs import read_lines, run, untimed, write_lines
 from tests.support.servers import Kafka
 from tests.support.servers_install import kafka_jars
 
@@ -63,7 +63,7 @@ def encoded(rows):
 def published(kafka, topic):
     events = {}
     for message in kafka.messages(topic):
-        event = json.loads(message.value())
+        (event,) = untimed([json.loads(message.value())])
         assert events.setdefault(event["id"], event) == event
     return events
 
@@ -76,7 +76,7 @@ def local_events(rows, configuration, folder):
         event["id"]: event
         for event in events
         if event["type"] == "rejected"
-        or (event["type"] == "progress" and not event["final"])
+        or (event["type"] in ("progress", "recommendation") and not event["final"])
         or (event["type"] == "rule_checked" and is_due(event))
     }
 

@@ -37,10 +37,10 @@ def null_rows(about):
 def test_single_messages_are_parsed_in_blocks_and_retries_count_nothing_twice(monkeypatch):
     settings, payloads, sizes = null_rows(1200)
     job, events = dataflow.command_job(settings, monkeypatch, retries=0.3, moves=0.3)
-    start = math.floor(time.time()) // 3 * 3
-    times = [start + 9 * (at + 0.5) / len(payloads) for at in range(len(payloads))]
+    start = math.floor(time.time()) // 2 * 2
+    times = [start + 4 * (at + 0.5) / len(payloads) for at in range(len(payloads))]
     timed = dataflow.messages([*payloads, b"not JSON"], [*times, times[-1]])
-    for second in range(start + 1, start + 10):
+    for second in range(start + 1, start + 5):
         job.publish([pair for pair in timed if math.ceil(pair[1]) == second])
         job.advance(second + 0.5)
 

@@ -17,7 +17,7 @@ from transforms._stateful import RoundDoFn, RoundHandler
 # A running job keeps the clock that it began with, so this must not change.
 _TICK_SECONDS = 2
 _UNJOINED_SECONDS = 10  # with no windows to close, heartbeats only reveal a quiet experiment
-_STALE_SECONDS = 10
+_STALE_SECONDS = 15
 
 
 class MergeMarks(beam.PTransform):

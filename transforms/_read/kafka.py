@@ -27,7 +27,8 @@ from transforms._io.kafka.source import OPTIONS, KafkaSource
 from transforms._io.kafka.topic import Topic
 from transforms._io.source import Poll
 from transforms._read.heartbeat import marks
-from transforms._read.limits import ROUND_SECONDS, cut
+from transforms._read.limits import cut, round_seconds
+from transforms._settings.settings import Settings
 from transforms._stateful import METRICS_NAMESPACE
 
 MOST_READERS = 32
@@ -52,16 +53,16 @@ class KafkaOutputs(NamedTuple):
 class ReadKafka(beam.PTransform):
     """Every partition of a topic, those added later too. Settings come from the workers' env."""
 
-    def __init__(self, url: str, fields: int, *, joined: bool = False) -> None:
+    def __init__(self, url: str, settings: Settings) -> None:
         super().__init__()
         self.topic = str(parse_kafka(url, OPTIONS))
-        self._url, self._fields, self._joined = url, fields, joined
+        self._url, self._settings = url, settings
 
     def expand(self, begin: Any) -> Any:
         # `with_outputs` is part of the step's name, by which Flink finds the saved offsets.
         discover = beam.ParDo(_DiscoverFn(self._url)).with_output_types(Share)
         found = begin | "Start" >> beam.Impulse() | "Discover" >> discover.with_outputs(main="main")
-        reader = beam.ParDo(_ReadFn(self._url, self._fields, self._joined))
+        reader = beam.ParDo(_ReadFn(self._url, self._settings))
         read = found.main | "Read" >> reader.with_outputs("marks", main="main")
         # Beam would take a tagged output to be bounded, as its step's input is.
         read.marks.element_type, read.marks.is_bounded = beam.typehints.KV[str, bytes], False
@@ -207,9 +208,10 @@ class _ReadFn(beam.DoFn):
     OFFSETS = beam.DoFn.RestrictionParam(_Restrictions())
     WATERMARK = beam.DoFn.WatermarkEstimatorParam(ManualWatermarkEstimator.default_provider())
 
-    def __init__(self, url: str, fields: int, joined: bool = False) -> None:
-        self._url, self._fields, self._joined = url, fields, joined
-        self._address = parse_kafka(url, OPTIONS)
+    def __init__(self, url: str, settings: Settings) -> None:
+        self._url, self._address = url, parse_kafka(url, OPTIONS)
+        self._fields, self._joined = len(settings.fields()), settings._joined
+        self._rest = round_seconds(settings)
 
     @beam.DoFn.unbounded_per_element()
     def process(
@@ -231,7 +233,7 @@ class _ReadFn(beam.DoFn):
             first = max(math.floor(time.time()), due.seconds())
             last = yield from self._outputs(poll, share, first)
             behind = (poll.lag or 0) > _FEW_MESSAGES or sum(map(_bytes, poll.elements)) > _FEW_BYTES
-            due = Timestamp(last + (1 if behind else ROUND_SECONDS - last % ROUND_SECONDS))
+            due = Timestamp(last + (1 if behind else self._rest - last % self._rest))
             self._report(poll.lag or 0, share, due.seconds() - first)
         watermark.set_watermark(due)
         tracker.defer_remainder(Duration(max(float(due) - time.time(), 0)))

@@ -5,12 +5,22 @@ from collections.abc import Iterator
 import numpy as np
 
 from transforms._data.elements import Messages
+from transforms._settings.settings import Settings
 
 # Dataflow refuses an element over 80 MB. A parsed cell can take about 20 bytes, even an empty one.
 BLOCK_BYTES = 16 << 20
 BLOCK_CELLS = 2_000_000
-# Each round has a cost for every experiment in it, and an alert can spare the seconds.
-ROUND_SECONDS = 3
+_EXPERIMENTS_PER_SECOND = 4
+_SHORTEST_ROUND, _LONGEST_ROUND = 2, 8
+
+
+def round_seconds(settings: Settings) -> int:
+    """How long a source gathers. Each round costs every experiment, so many share longer ones."""
+    seconds = -(-len(settings.experiments) // _EXPERIMENTS_PER_SECOND)
+    seconds = min(max(seconds, _SHORTEST_ROUND), _LONGEST_ROUND)
+    if settings._joined:  # A reader's rest must not pass for a quiet partition.
+        seconds = int(min(seconds, max(settings.input.idle_timeout / 2, 1)))
+    return seconds
 
 
 def cut(messages: Messages, fields: int) -> Iterator[Messages]:

@@ -11,7 +11,8 @@ from transforms._data.elements import Heartbeat
 from transforms._data.packets import Keyed
 from transforms._gather import BlocksFn, Message, Parcels
 from transforms._io.pubsub.client import parse_pubsub
-from transforms._read.limits import ROUND_SECONDS
+from transforms._read.limits import round_seconds
+from transforms._settings.settings import Settings
 from transforms._stateful import round_of
 
 _OLD_SECONDS = 600
@@ -25,10 +26,9 @@ class ReadPubSub(beam.PTransform):
     With `beats`, a backlog brings heartbeats of its own: the job's clock began after it.
     """
 
-    def __init__(self, url: str, fields: int, *, joined: bool, beats: bool) -> None:
+    def __init__(self, url: str, settings: Settings, *, beats: bool) -> None:
         super().__init__()
-        self._address, self._fields = parse_pubsub(url), fields
-        self._joined, self._beats = joined, beats
+        self._address, self._settings, self._beats = parse_pubsub(url), settings, beats
 
     def expand(self, begin: Any) -> Any:
         try:
@@ -36,17 +36,18 @@ class ReadPubSub(beam.PTransform):
             read = beam.io.ReadFromPubSub(subscription=subscription, with_attributes=True)
         except ValueError as error:
             raise InputError(f"{self._address}: {error} Give the project's id.") from None
-        gather = beam.ParDo(GatherFn(self._joined)).with_output_types(Keyed)
+        gather = beam.ParDo(GatherFn(self._settings)).with_output_types(Keyed)
         parcels = begin | "Read" >> read | "Gather" >> gather
-        blocks = parcels | "Blocks" >> beam.ParDo(BlocksFn(str(self._address), self._fields))
+        fields = len(self._settings.fields())
+        blocks = parcels | "Blocks" >> beam.ParDo(BlocksFn(str(self._address), fields))
         return blocks | "Beats" >> beam.FlatMap(_with_beats) if self._beats else blocks
 
 
 class GatherFn(beam.DoFn):
     """Gives each message its round."""
 
-    def __init__(self, joined: bool) -> None:
-        self._joined = joined
+    def __init__(self, settings: Settings) -> None:
+        self._joined, self._seconds = settings._joined, round_seconds(settings)
 
     def start_bundle(self) -> None:
         self._parcels = Parcels()
@@ -57,7 +58,7 @@ class GatherFn(beam.DoFn):
         # followed it, or it takes the wait for silence and the message as late.
         if not self._joined:
             old = end < time.time() - _OLD_SECONDS
-            end += -end % (_OLD_ROUND_SECONDS if old else ROUND_SECONDS)
+            end += -end % (_OLD_ROUND_SECONDS if old else self._seconds)
         name = message.message_id or ""
         position = int(name) % 2**63 if name.isdecimal() else 0
         entry = Message(published.micros, position, False, message.data or b"")

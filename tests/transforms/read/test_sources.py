@@ -11,9 +11,13 @@ from apache_beam.utils.timestamp import Timestamp
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pipeline._config import parse_settings
+from pipeline._synthetic import Stream
 from subtle import _stored
 from subtle._stored import pack
+from tests.support.analysis import experiment
 from tests.support.servers import wait_for
+from transforms import Settings
 from transforms._data.elements import Messages
 from transforms._data.packets import Packet
 from transforms._gather import Message, blocks
@@ -22,6 +26,7 @@ from transforms._read import kafka, limits
 from transforms._read.heartbeat import Marks, marks
 
 URL = "kafka://localhost:9092/events"
+SETTINGS = Settings(experiments=(experiment(),))
 
 
 @given(st.lists(st.integers(0, 60), max_size=40), st.integers(1, 30))
@@ -37,6 +42,17 @@ def test_blocks_keep_every_message_in_order_and_within_the_limits(sizes, fields)
     for block in blocks:
         assert block.sequence == block.positions[0]
         assert sum(map(len, block.payloads[:-1])) < 100 and len(block.payloads) * fields <= 30
+
+
+@pytest.mark.parametrize(
+    ("experiments", "raw", "seconds"),
+    [(1, False, 2), (21, False, 6), (50, False, 8), (50, True, 1)],
+)
+def test_rounds_grow_with_the_experiments_but_stay_within_the_idle_timeout(
+    experiments, raw, seconds
+):
+    stream = Stream(rows=0, raw=raw, experiments=tuple(f"e{at}" for at in range(experiments)))
+    assert limits.round_seconds(parse_settings(stream.configuration())) == seconds
 
 
 class Log:
@@ -79,7 +95,9 @@ def resume(monkeypatch):
         if interrupted:  # after the reader has seen its restriction, and before its claim
             tracker.current_restriction = lambda: kept[0]
             _, residual = tracker.try_split(0)
-        outputs = list(kafka._ReadFn(URL, 1).process((0, 1), Timestamp(0), tracker, watermark))
+        outputs = list(
+            kafka._ReadFn(URL, SETTINGS).process((0, 1), Timestamp(0), tracker, watermark)
+        )
         tracker.check_done()
         residual = residual if interrupted else tracker.deferred_status()[0]
         blocks = [output for output in outputs if hasattr(output, "timestamp")]
@@ -103,7 +121,7 @@ def test_whatever_is_retried_each_offset_is_committed_once_and_never_late(resume
     assert sum(not source.closed for source in Log.opened) <= 1
 
 
-@pytest.mark.parametrize(("lag", "rest"), [(10, kafka.ROUND_SECONDS), (10**6, 1)])
+@pytest.mark.parametrize(("lag", "rest"), [(10, 2), (10**6, 1)])
 def test_a_reader_keeps_its_connection_and_rests_unless_it_is_behind(
     resume, monkeypatch, lag, rest
 ):
@@ -135,7 +153,7 @@ def test_a_large_hand_over_takes_several_rounds_and_its_marks_come_last(monkeypa
     monkeypatch.setattr(kafka, "_TOPIC_ROUND_BYTES", 8)
     elements = [Messages(source="p", payloads=[b"{}"], positions=[at]) for at in range(5)]
     poll = Poll(elements=elements, position=5, partitions={"p": "caught_up"})
-    *parts, news = kafka._ReadFn(URL, 1)._outputs(poll, (0, 2), 100)
+    *parts, news = kafka._ReadFn(URL, SETTINGS)._outputs(poll, (0, 2), 100)
     assert [part.timestamp for part in parts] == [100, 100, 101, 101, 102]
     assert news.value.timestamp == 102
 
