@@ -33,11 +33,11 @@ class Scale(NamedTuple):
     decimals: int
 
     @classmethod
-    def of(cls, estimates: Iterable[Estimate | None], *, rate: bool) -> Self:
-        """Give the narrowest interval's width two digits: more would be noise."""
+    def of(cls, estimates: Iterable[Estimate | None], *, rate: bool, least: int = 0) -> Self:
+        """Enough decimals for two digits of the narrowest interval's width, and `least` or more."""
         widths = [e["upper"] - e["lower"] for e in estimates if is_known(e)]
         width = min((w for w in widths if w > 0), default=0.01) * (100 if rate else 1)
-        return cls(rate, max(0, 1 - math.floor(math.log10(width))))
+        return cls(rate, max(least, 1 - math.floor(math.log10(width))))
 
     def level(self, value: float) -> str:
         return self._number(value, "") + ("%" if self.rate else "")

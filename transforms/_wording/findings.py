@@ -47,7 +47,8 @@ def describe(event: Event) -> Finding:
 
 
 def scale(event: Event) -> Scale:
-    return Scale.of((event.get(name) for name in _ESTIMATES), rate=bool(event.get("binary")))
+    rate = bool(event.get("binary"))
+    return Scale.of((event.get(name) for name in _ESTIMATES), rate=rate, least=int(rate))
 
 
 def judge(event: Event, estimate: Estimate | None) -> str:
@@ -238,7 +239,9 @@ def _doubted(event: Event, finding: Finding) -> Finding:
             return finding._replace(facts=facts + finding.facts)
         headline, certainty = f"No verdict on {arm(event)} can be given", "On hold"
     else:
-        headline, certainty = f"Do not act on the finding about {arm(event)}", "In doubt"
+        harm = event["direction"] == "harm"
+        what = "rely on the harm found in" if harm else "act on the finding about"
+        headline, certainty = f"Do not {what} {arm(event)}", "In doubt"
         facts.append(("Without the doubt", finding.headline))
     return Finding(finding.subject, headline, certainty, facts + finding.facts, step, bad_news=True)
 
@@ -256,10 +259,12 @@ def _warning(event: Event) -> Finding:
 
 
 def arm_sizes(warning: Event) -> str:
-    """The observed and expected counts of a mismatch."""
-    expected = warning.get("expected") or {}
+    """The observed and expected counts of a mismatch, unless its message has them."""
+    expected, observed = warning.get("expected") or {}, warning.get("observed") or {}
+    if all(f" {count(rows)} " in (warning.get("message") or "") for rows in observed.values()):
+        return ""
     return "; ".join(
         f"“{printable(name)}” had {count(rows)}"
         + (f" where {count(expected[name])} were expected" if name in expected else "")
-        for name, rows in (warning.get("observed") or {}).items()
+        for name, rows in observed.items()
     )
