@@ -4,19 +4,22 @@
 
 Each trial has topics and state of its own, and is judged against a run over a file of the same
 events. Its result is added to the results file, and a later call goes on with the next trial.
-Run `.ci/install-servers` first.
+The folder of one with a fault is kept beside that file. Run `.ci/install-servers` first.
 """
 
 import argparse
 import contextlib
 import json
 import random
+import shutil
 import signal
 import sys
 import tempfile
+import threading
 import time
 import zlib
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -32,6 +35,8 @@ from tests.support.servers import Kafka, wait_for
 KILLS_PER_TRIAL = 25
 PARTITIONS = {"exposure": 3, "purchase": 2}
 FAULTS = ("lost", "doubled", "taken_back", "out_of_order", "miscounted", "crashes")
+
+_in_process = threading.Lock()  # a run here changes the interpreter's settings
 
 
 class Trial:
@@ -113,7 +118,8 @@ class Trial:
         alerted: list[Any],
         metrics: dict[str, float],
     ) -> None:
-        expected = events_of_a_file(self._stream, self._plain, self._folder)
+        with _in_process:
+            expected = events_of_a_file(self._stream, self._plain, self._folder)
         own = [event for event in by_experiment(written) if event["experiment"] != "extra"]
         wanted, kept = ({event["id"] for event in events} for events in (expected, written))
         alerts = {e["id"] for e in expected if e["type"] == "rejected" or e.get("alert")}
@@ -135,20 +141,31 @@ def main() -> int:
     parser.add_argument("--kills", type=int, default=300)
     parser.add_argument("--minutes", type=float, default=600, help="begin no trial after this")
     parser.add_argument("--results", type=Path, default=Path("faults.jsonl"))
+    parser.add_argument("--at-once", type=int, default=4, help="trials, which mostly wait")
     options = parser.parse_args()
     deadline = time.monotonic() + 60 * options.minutes
-    results = read_lines(options.results)
-    with tempfile.TemporaryDirectory() as folder, Kafka(Path(folder) / "kafka") as kafka:
-        while len(results) * KILLS_PER_TRIAL < options.kills and time.monotonic() < deadline:
-            trial = Trial(kafka, Path(folder) / str(len(results)), seed=len(results))
+    done = {result["seed"] for result in read_lines(options.results)}
+    seeds = [seed for seed in range(-(-options.kills // KILLS_PER_TRIAL)) if seed not in done]
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Kafka(Path(folder) / "kafka") as kafka,
+        ThreadPoolExecutor(options.at_once) as threads,
+    ):
+
+        def try_one(seed: int) -> None:
+            if time.monotonic() > deadline:
+                return
+            trial = Trial(kafka, Path(folder) / str(seed), seed)
             trial.run()
-            results.append(trial.counts)
+            if any(trial.counts[fault] for fault in FAULTS):
+                shutil.copytree(Path(folder) / str(seed), f"{options.results}.trial-{seed}")
             with options.results.open("a") as file:
-                print(json.dumps(trial.counts), file=file)
-            print(f"Trial {len(results)}: {dict(trial.counts)}", flush=True)
+                print(json.dumps({"seed": seed, "counts": trial.counts}), file=file)
+
+        list(threads.map(try_one, seeds))
     totals: Counter[str] = Counter()
-    for result in results:
-        totals.update(result)
+    for result in read_lines(options.results):
+        totals.update(result["counts"])
     print(", ".join(f"{name} {count:,}" for name, count in sorted(totals.items())))
     return int(any(totals[fault] for fault in FAULTS))
 
