@@ -39,6 +39,7 @@ _CACHE_BYTES = 1 << 30
 _BUNDLE_BYTES = 32 << 20
 _ROUND_COST = 1 << 16  # so that a bundle also ends in good time
 _BAG_BYTES = 4 << 20
+_RESUME = "resume"
 _ENTRY = TupleCoder([VarIntCoder(), BytesCoder()])
 _SHELVES = [BagStateSpec(f"shelf{index}", _ENTRY) for index in range(SHELVES)]
 
@@ -173,6 +174,7 @@ class RoundDoFn(beam.DoFn):
         self,
         key: Any = beam.DoFn.KeyParam,
         timestamp: Any = beam.DoFn.TimestampParam,
+        tag: Any = beam.DoFn.DynamicTimerTagParam,
         timer: Any = beam.DoFn.TimerParam(ROUND),
         inbox: Any = beam.DoFn.StateParam(INBOX),
         log: Any = beam.DoFn.StateParam(LOG),
@@ -182,7 +184,9 @@ class RoundDoFn(beam.DoFn):
         now = round_of(timestamp)
         backlog, decoded = self._load(key, inbox, [shelves[spec.name] for spec in _SHELVES])
         backlog.close(now)
-        while (end := backlog.due) is not None and self._cost[key] < _BUNDLE_BYTES:
+        owed = tag == _RESUME  # one round, even where a runner resumes within the bundle
+        while (end := backlog.due) is not None and (owed or self._cost[key] < _BUNDLE_BYTES):
+            owed = False
             if decoded.handler is None:
                 decoded.cells = LoggedCells(log, other_log)
                 decoded.handler = self.open(key, decoded.cells)
@@ -193,7 +197,7 @@ class RoundDoFn(beam.DoFn):
             yield from outputs if end == now else (_stamped(output, end) for output in outputs)
         if end is not None:
             # This fires in a later bundle, and until then holds the watermark for the round.
-            timer.set(Timestamp(end), dynamic_timer_tag="resume")
+            timer.set(Timestamp(end), dynamic_timer_tag=_RESUME)
         self._save(key, backlog, decoded)
 
     def _retired(self, version: Any = beam.DoFn.StateParam(VERSION)) -> None:

@@ -61,6 +61,21 @@ def test_beam_state_carries_a_stream_from_round_to_round(tmp_path, monkeypatch, 
     assert events == analyse(chunks(ROWS), experiment(), final=False)
 
 
+@pytest.mark.parametrize("streaming", [False, True])
+def test_rounds_that_are_shelved_and_put_off_give_the_same_events(streaming, tmp_path, monkeypatch):
+    monkeypatch.setattr(_stateful, "_BAG_BYTES", 1)
+    monkeypatch.setattr(_stateful, "_BUNDLE_BYTES", 0)
+    parts = [(chunk.sequence, chunk.table) for chunk in chunks(ROWS, [500, 1000, 2000])]
+    if streaming:
+        stream = Stream().add_elements([TimestampedValue(part, part[0]) for part in parts[::-1]])
+        stream.advance_watermark_to(3000).advance_watermark_to_infinity()
+        events, _ = detect(stream, tmp_path, "BundleBasedDirectRunner", streaming=True)
+    else:
+        events, _ = detect(beam.Create(parts), tmp_path)
+    expected = analyse(chunks(ROWS), experiment(), final=not streaming)
+    assert sorted(event["id"] for event in events) == sorted(event["id"] for event in expected)
+
+
 def test_a_retried_bundle_counts_nothing_twice(tmp_path):
     elements = [(chunk.sequence, chunk.table) for chunk in chunks(ROWS, [700])]
     events, _ = detect(beam.Create(elements), tmp_path, direct_runner_bundle_repeat=1)

@@ -75,7 +75,6 @@ def marks(topic: str, share: tuple[int, int], second: int, partitions: Any) -> P
 @migration("marks", to=2)
 def _hear_readers_afresh(header: dict[str, Any], _: Any) -> None:
     header.clear()
-    header.update(news=[], sent=0)
 
 
 class Marks:
@@ -83,10 +82,10 @@ class Marks:
 
     def __init__(self, topics: Sequence[str], cells: Any, every: int = 1) -> None:
         self._topics, self._cells, self._every = set(topics), cells, every
-        stored = unpack("marks", cells["marks"])[0] if "marks" in cells else {"news": [], "sent": 0}
-        self._sent: int = stored["sent"]
+        stored = unpack("marks", cells["marks"])[0] if "marks" in cells else {}
+        self._sent: int = stored.get("sent", 0)
         self._news: dict[tuple[str, int], dict[str, Any]] = {}
-        self._hear(stored["news"])
+        self._hear(stored.get("news", []))
 
     def advance(self, packets: list[Packet]) -> Iterator[Heartbeat]:
         self._hear([packet.header for packet in packets])
