@@ -10,20 +10,21 @@ the level holds exactly, even when the probabilities adapt to earlier rows.
 """
 
 import math
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from subtle._errors import InputError
-from subtle._stored import pack, unpack
+from subtle._stored import migration, pack, unpack
 
 _TILTS = np.array([sign * 2.0**power for power in range(-9, 3) for sign in (1, -1)])
 _BLOCK_ROWS_PER_ARM = 10
 _SLICE_ROWS = 16_384
 # Probabilities are summed as integers, so that no sum depends on where a chunk ended.
 _ONE = 2**40
-_ARRAYS = ("_observed", "_expected", "_open_observed", "_open_expected", "_log_ratio", "_start")
+_COUNTS = ("_observed", "_expected", "_open_observed", "_open_expected", "_before")
+_ARRAYS = (*_COUNTS, "_log_ratio", "_start")
 
 
 class SampleRatioCheck:
@@ -52,6 +53,7 @@ class SampleRatioCheck:
         self._log_ratio = np.zeros((self._watched, len(_TILTS)))
         # The best, over starts so far, of the start's log weight less the log ratio before it.
         self._start = np.full_like(self._log_ratio, -np.inf)
+        self._before = np.zeros((*self._start.shape, 2, arms))  # observed and expected by then
 
     @property
     def observed(self) -> np.ndarray:
@@ -62,6 +64,12 @@ class SampleRatioCheck:
     def expected(self) -> np.ndarray:
         """Rows that the probabilities predict for each arm."""
         return self._expected + self._open_expected / _ONE
+
+    @property
+    def recent(self) -> np.ndarray:
+        """Rows observed and expected in each arm, since the likeliest start of a change."""
+        best = np.unravel_index((self._start + self._log_ratio).argmax(), self._start.shape)
+        return np.array([self.observed, self.expected]) - self._before[best]
 
     @property
     def p_value(self) -> float:
@@ -141,16 +149,20 @@ class SampleRatioCheck:
         log_ratio = np.concatenate([self._log_ratio[None], steps]).cumsum(axis=0)
 
         earlier = self._observed.sum() // self._block_rows + np.arange(len(steps))
-        start = _log_start_weight(earlier)[:, None, None] - log_ratio[:-1]
-        start = np.maximum.accumulate(np.maximum(start, self._start), axis=0)
+        starts = _log_start_weight(earlier)[:, None, None] - log_ratio[:-1]
+        start = np.maximum.accumulate(np.maximum(starts, self._start), axis=0)
         evidence = (start + log_ratio[1:]).max(axis=(1, 2)) - math.log(self._log_ratio.size)
 
         crossings = np.flatnonzero(evidence >= -math.log(self.alpha))
         used = crossings[0] + 1 if len(crossings) else len(steps)
         self._log_evidence = max(self._log_evidence, float(evidence[:used].max()))
+        counts = np.stack([observed[:used], expected[:used]], axis=1)
+        counts = np.concatenate([[[self._observed, self._expected]], counts]).cumsum(axis=0)
+        later = start[used - 1] > self._start
+        self._before[later] = counts[starts[:used].argmax(axis=0)[later]]
         self._log_ratio, self._start = log_ratio[used].copy(), start[used - 1].copy()
         self._observed += observed[:used].sum(axis=0)
-        self._expected = np.vstack([self._expected, expected[:used]]).cumsum(axis=0)[-1].copy()
+        self._expected = counts[-1, 1].copy()
         if len(crossings):
             self.mismatch_at = int(self._observed.sum())
 
@@ -173,6 +185,11 @@ class SampleRatioCheck:
         for name in _ARRAYS:
             setattr(check, name, arrays[name[1:]])
         return check
+
+
+@migration("sample ratio", to=2)
+def _from_the_first_row(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    arrays["before"] = np.zeros((*arrays["start"].shape, 2, header["arms"]))
 
 
 def contradicts(rows: int, drawn: int, expected: float, alpha: float) -> bool:

@@ -78,3 +78,16 @@ def test_one_allocation_equals_the_same_on_every_row():
 def test_bad_input_is_refused(codes, probabilities):
     with pytest.raises(InputError):
         SampleRatioCheck(2).update(codes, probabilities)
+
+
+@pytest.mark.parametrize("parts", [1, 37])
+def test_a_late_change_is_told_by_the_rows_since_it(parts):
+    treated = np.random.default_rng(0).random(12_000) < np.repeat([0.5, 0.85], [10_000, 2000])
+    check = SampleRatioCheck(2)
+    for part in np.array_split(treated, parts):
+        check.update(part, [0.5, 0.5])
+    observed, expected = check.recent
+    rows = int(observed.sum())
+    assert abs(check.mismatch_at - rows - 10_000) <= 60
+    assert observed[1] == treated[check.mismatch_at - rows : check.mismatch_at].sum()
+    assert expected.tolist() == [rows / 2] * 2

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from subtle._sample_ratio import SampleRatioCheck
+from subtle._guards import add_in_order
 from transforms._data import columns as col
 from transforms._data.elements import Chunk
 from transforms._data.join_findings import findings
@@ -23,7 +23,7 @@ from transforms._experiment.arms import IGNORED, Arms
 from transforms._experiment.exposures import exposure_notices
 from transforms._experiment.first_rows import FirstRows
 from transforms._experiment.ledger import Ledger, counts, is_final
-from transforms._experiment.monitor import ratio_notice, watched
+from transforms._experiment.monitor import arm_counts, watched
 from transforms._experiment.notices import Notice
 from transforms._experiment.treatment import Checked, open_treatments
 from transforms._settings.pinned import pin
@@ -137,31 +137,26 @@ class Analysis:
         return self._letters(rows, sieve)
 
     def _test(self, rows: Checked) -> Iterator[Event]:
-        found = [treatment.watch(rows) for treatment in self._treatments]
-        if len(found) > 1:
-            yield from self._warn(self._watch_all_arms(rows, [one for own in found for one in own]))
-        for treatment, own in zip(self._treatments, found, strict=True):
-            yield from treatment.feed(rows, own)
+        for treatment in self._treatments:
+            found = treatment.watch(rows)
+            for row, notice in found:
+                if "observed" in notice and (totals := self._arm_counts(rows, row + 1)):
+                    notice |= arm_counts(self._arms.names, *totals)
+            yield from treatment.feed(rows, found)
+        self._head.arm_counts = self._arm_counts(rows, len(rows.used))
 
-    def _watch_all_arms(self, rows: Checked, found: list[tuple[int, Notice]]) -> Iterator[Notice]:
-        """With several treatments one warning shows every arm, as of the first sign of trouble."""
-        places = np.flatnonzero(rows.used)
-        first = [(row, notice["p_value"]) for row, notice in found if "observed" in notice]
-        if first:
-            places = places[places <= min(first)[0]]
-        chances = (
-            propensity.weights(self._experiment) if rows.chances is None else rows.chances[places]
-        )
-        if chances is None or not len(places):
-            return
-        stored, arms = self._cells.get("sample_ratio"), len(self._arms.names)
-        ratio = SampleRatioCheck.from_bytes(stored) if stored else SampleRatioCheck(arms)
-        ratio.update(rows.codes[places], chances)
-        self._cells["sample_ratio"] = ratio.to_bytes()
-        if ratio.mismatch_at is not None:
-            yield ratio_notice(ratio, self._arms.names)
-        elif first:
-            yield ratio_notice(ratio, self._arms.names) | {"p_value": min(first)[1]}
+    def _arm_counts(self, rows: Checked, stop: int) -> list[list[float]] | None:
+        """With several treatments, each arm's observed and expected rows up to a round's `stop`."""
+        chances = propensity.weights(self._experiment) if rows.chances is None else rows.chances
+        if chances is None or (arms := chances.shape[-1]) < 3:
+            return None
+        used = np.flatnonzero(rows.used[:stop])
+        observed, expected = self._head.arm_counts or ([0.0] * arms, [0.0] * arms)
+        observed = (observed + np.bincount(rows.codes[used], minlength=arms)).tolist()
+        if chances.ndim == 1:
+            return [observed, (sum(observed) * chances / chances.sum()).tolist()]
+        chances = chances[used] / chances[used].sum(axis=1, keepdims=True)
+        return [observed, list(map(add_in_order, expected, chances.T))]
 
     def _letters(self, rows: pa.Table, sieve: Sieve) -> list[dict[str, Any]]:
         if not sieve.problems:

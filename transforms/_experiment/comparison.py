@@ -188,8 +188,7 @@ class Comparison:
         if check is not None and (check.mismatch_at or math.inf) <= self.standing.seen:
             notice = ratio_notice(check, question.arms)
             if self._take_on(notice, withhold=True):
-                scope = {"metric": question.metric.name, "treatment": question.treatment}
-                notice |= {**scope, "doubt": True}
+                notice = question.scoped(notice) | {"metric": question.metric.name}
                 yield from self._notices.once(question.experiment.name, notice)
 
     def _take_on(self, notice: Notice, withhold: bool) -> bool:

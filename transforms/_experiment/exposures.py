@@ -32,7 +32,8 @@ def _sample_ratio(experiment: Experiment, tallies: Mapping[str, Any]) -> Iterato
         return
     expected = {arm: units * chances[arm] / total for arm in arms}
     if any(contradicts(units, observed[arm], expected[arm], _ALPHA / len(arms)) for arm in arms):
-        yield mismatch_notice("exposures", observed, expected, p_value=None) | {"doubt": True}
+        counts = list(observed.values()), list(expected.values())
+        yield mismatch_notice("exposures", arms, *counts) | {"doubt": True}
 
 
 def _of(arms: tuple[str, ...], amounts: Mapping[str, Any]) -> dict[str, Any]:

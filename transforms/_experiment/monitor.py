@@ -1,6 +1,6 @@
 """Watches that rows were split between two arms as declared, for as long as rows come."""
 
-from collections.abc import Mapping, MutableMapping, Sequence
+from collections.abc import MutableMapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -90,25 +90,35 @@ class Monitor:
 
 
 def ratio_notice(check: SampleRatioCheck, arms: Sequence[str]) -> Notice:
-    observed = dict(zip(arms, map(int, check.observed), strict=True))
-    expected = dict(zip(arms, map(float, check.expected), strict=True))
-    return mismatch_notice("rows", observed, expected, p_value=number(check.p_value))
+    """The counts of all rows are in its fields. Its message has those that show the mismatch."""
+    observed, expected = check.recent
+    rows = "rows" if observed.sum() == check.observed.sum() else "latest rows"
+    notice = mismatch_notice(rows, arms, observed.tolist(), expected.tolist())
+    totals = arm_counts(arms, check.observed.tolist(), check.expected.tolist())
+    return notice | totals | {"p_value": number(check.p_value)}
 
 
 def mismatch_notice(
-    counted: str, observed: Mapping[str, int], expected: Mapping[str, float], **fields: Any
+    counted: str, arms: Sequence[str], observed: Sequence[float], expected: Sequence[float]
 ) -> Notice:
-    counts = ", ".join(
-        f"{arm!r} {n:,} (expected {expected[arm]:,.0f})" for arm, n in observed.items()
-    )
+    each = zip(arms, observed, expected, strict=True)
+    counts = ", ".join(f"{arm!r} {seen:,.0f} (expected {due:,.0f})" for arm, seen, due in each)
     message = (
-        f"The arms' {counted} contradict the assumed allocation, or it has changed: {counts}. Look "
-        "for lost events. If the allocation changed, declare it in `splits` or log each event's "
-        "propensity, and start the experiment again."
+        f"The arms' {counted} contradict the assumed allocation: {counts}. Look for lost events. "
+        "If the allocation changed, declare it in `splits` or log each event's propensity, and "
+        "start the experiment again."
     )
-    rounded = {arm: round(count, 1) for arm, count in expected.items()}
-    fields |= {"observed": dict(observed), "expected": rounded}
+    fields = arm_counts(arms, observed, expected) | {"p_value": None}
     return {"code": "sample_ratio_mismatch", "message": message, **fields}
+
+
+def arm_counts(
+    arms: Sequence[str], observed: Sequence[float], expected: Sequence[float]
+) -> dict[str, Any]:
+    return {
+        "observed": {arm: int(count) for arm, count in zip(arms, observed, strict=True)},
+        "expected": {arm: round(count, 1) for arm, count in zip(arms, expected, strict=True)},
+    }
 
 
 def _explain(found: Confounder) -> Notice:

@@ -36,6 +36,13 @@ class Question:
         """Of the effect that is sought, as treatment minus control."""
         return 1.0 if (self.direction == "benefit") != self.metric.lower_is_better else -1.0
 
+    def scoped(self, notice: Notice) -> Notice:
+        """A doubt on this treatment as a warning, of which each treatment may have its own."""
+        scope: Notice = {"treatment": self.treatment, "doubt": True}
+        if len(self.names) > 2:
+            scope["key"] = f"{notice.get('key', '')}/{self.treatment}"
+        return notice | scope
+
     @property
     def minimum_effect(self) -> float:
         return self.metric.minimum_effect if self.direction == "benefit" else 0.0

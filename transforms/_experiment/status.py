@@ -56,6 +56,7 @@ class Head:
     silence: Silence
     settings: dict[str, Any] | None = None  # those that are pinned
     screen: dict[str, Any] | None = None  # the arms, and the covariates' kinds
+    arm_counts: list[list[float]] | None = None  # observed and expected, with several treatments
     latest: float | None = None  # the greatest time of a row, in seconds; infinite if unknown
 
     def reach(self, microseconds: int | None) -> None:

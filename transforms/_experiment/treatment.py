@@ -68,19 +68,23 @@ class Treatment:
         return [(int(places[row]), notice) for row, notice in found]
 
     def feed(self, rows: Checked, found: list[tuple[int, Notice]]) -> Iterator[Event]:
-        """Give the tests the same rows, and each doubt in its place among them."""
+        """Give the tests the same rows. No event of a row before a doubt goes out after it."""
         (own, chance), treated = self._pair(rows), rows.codes == self._arm
-        for index, test in self.tests:
-            kept, start = own & rows.applies[index], 0
-            pair = Pair(rows.covariates, treated, rows.outcomes[index], chance).filter(kept)
-            for row, notice in found:
-                stop = int(np.count_nonzero(kept[:row]))
-                yield from test.feed(pair[start:stop])
-                if not test.result.inconclusive:
-                    yield from self._raise(notice, test.question)
-                    yield from test.doubt(notice, withhold=True)
-                start = stop
-            yield from test.feed(pair[start:] if start else pair)
+        places, start = np.arange(len(own)), 0
+        for stop, notice in [*found, (len(own), None)]:
+            part = own & (start <= places) & (places < stop) if found else own
+            for index, test in self.tests:
+                pair = Pair(rows.covariates, treated, rows.outcomes[index], chance)
+                yield from test.feed(pair.filter(part & rows.applies[index]))
+            start = stop
+            if notice is not None:
+                yield from self._withhold(notice)
+
+    def _withhold(self, notice: Notice) -> Iterator[Event]:
+        for _, test in self.tests:
+            if not test.result.inconclusive:
+                yield from self._notices.once(self._experiment.name, test.question.scoped(notice))
+                yield from test.doubt(notice, withhold=True)
 
     def _pair(self, rows: Checked) -> tuple[np.ndarray, np.ndarray | None]:
         """Which rows could have had either arm of the pair, and any chance that differs by row."""
@@ -91,12 +95,6 @@ class Treatment:
         whole = isinstance(self._experiment.propensity, str)
         chance = rows.chances[:, 1] if whole else propensity.within_pair(rows.chances, self._arm)
         return own & (chance > 0) & (chance < 1), chance
-
-    def _raise(self, notice: Notice, question: Question) -> Iterator[Event]:
-        if "key" in notice and self._arm > 1:
-            notice = notice | {"key": f"{notice['key']}/{question.treatment}"}
-        scope = {"treatment": question.treatment, "doubt": True}
-        return self._notices.once(self._experiment.name, notice | scope)
 
 
 def prefix_of(arm: int, metric: int, direction: str) -> str:

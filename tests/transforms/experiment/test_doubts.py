@@ -101,6 +101,14 @@ def test_a_ramp_after_the_alert_ends_the_check_and_takes_back_the_confirmation(c
         assert not (made.get("confirmed") or made.get("proven") or is_alert(made))
 
 
+def test_no_test_confirms_anything_after_the_warning_has_gone_out():
+    outputs = analyse(chunks(RAMP), experiment(direction="both"))
+    (warning,) = of("warning", outputs)
+    assert all(made["doubts"] for made in outputs[outputs.index(warning) + 1 :])
+    assert {made["direction"] for made in of("rejected", outputs)} == {"benefit", "harm"}
+    assert "latest rows" in warning["message"] and sum(warning["observed"].values()) > 5000
+
+
 @functools.cache
 def troubled(cuts=(), reload=False):
     """The events of a ramp with missing and capped outcomes, but for those that count records."""
@@ -127,6 +135,7 @@ def test_only_the_treatment_at_fault_is_withheld():
     outputs = analyse(chunks(rows), shop)
     (warning,) = of("warning", outputs)
     assert of("warning", analyse(chunks(rows[:900], range(0, 900, 30)), shop)) == [warning]
+    assert (warning["treatment"], warning["doubt"]) == ("C", True)
     assert set(warning["observed"]) == set(warning["expected"]) == {"A", "B", "C"}
     last = {made["treatment"]: made for made in of("recommendation", outputs)}
     assert (last["B"]["doubts"], last["C"]["withheld"]) == ([], True)
