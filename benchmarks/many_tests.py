@@ -65,7 +65,9 @@ def decisions(
         Packet("final"),
     ]
     events = Analysis(experiment, Input(), {}).advance(packets)
-    return [event for event in events if event["type"] == "rejected" or event.get("final")]
+    return [
+        e for e in events if e["type"] == "rejected" or (e["type"] == "progress" and e["final"])
+    ]
 
 
 def main() -> None:

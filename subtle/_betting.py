@@ -19,17 +19,18 @@ _MOST_AT_RISK = 0.75  # of a bettor's wealth, on one row
 
 # Each bettor follows one opinion (0 is a flat stake, the rest are the model's experts), at a
 # multiple of the stake that the opinion calls for, and starts with a share of the wealth.
+# Their wealths are stored in this order.
 _BETTORS = np.array(
     [
-        (0, 0.003, 0.03),
-        (0, 0.01, 0.04),
-        (0, 0.025, 0.08),
-        (0, 0.055, 0.30),
-        (0, 0.15, 0.03),
-        (1, 0.75, 0.06),
-        (1, 1.5, 0.14),
-        (2, 1.0, 0.10),
-        (3, 1.0, 0.22),
+        (0, 0.003, 0.02),
+        (0, 0.01, 0.03),
+        (0, 0.025, 0.04),
+        (0, 0.055, 0.27),
+        (0, 0.15, 0.01),
+        (1, 0.75, 0.04),
+        (1, 1.5, 0.25),
+        (2, 1.0, 0.18),
+        (3, 1.0, 0.16),
     ]
 )
 _OPINION = _BETTORS[:, 0].astype(np.uint64)

@@ -14,7 +14,9 @@ from subtle._options import Options
 _ENOUGH = 15  # rows, or uncommon outcomes, for the normal approximation to be trusted
 _SMALLER_ARM_SHARE = 0.4  # of `initial_size`, for an outcome with more than two values
 _MIXTURE_SCALE = 0.1  # the default τ, in standard deviations of the outcome
-_NUMBERS = ("sigma", "tau", "threshold", "pooled")
+# The default mixture has a narrow part too, for the small effects that long streams are run for.
+_NARROW_SHARE, _NARROW_SCALE = 0.15, 0.08
+_NUMBERS = ("sigma", "weight", "pooled", "threshold", "tau", "narrow_share")
 
 
 def log_mixture_ratio(k: np.ndarray, s: np.ndarray, r: np.ndarray, tau: float) -> np.ndarray:
@@ -44,54 +46,70 @@ class ValueDifference:
         self._options = options
         self.sums = Sums(0.0, 0.0, 0.0, 0.0)
         self.sigma = 0.0
+        self.weight = 0.0  # the mean 1/(p(1 − p)) for which `sigma` holds; 0 in format 1
+        self.pooled = 0.0  # the variance of a score over all rows, for a weight of 1
         self.threshold = 0.0  # the subgroup is the rows whose estimated gain is above it
-        self.pooled = 0.0
         self.tau = math.sqrt(options.mixture_variance or 0)
+        self.narrow_share = 0.0  # of the mixture
 
     def prepare(self, training: Rows, prediction: Prediction, seen: int) -> None:
         """Step (iv): estimate σ from earlier rows, for all batches until the next estimates."""
         if self._options.guards:
             self.pooled = _pooled_variance(training, prediction, seen, self._options.initial_size)
         self._aim(training, prediction, seen)
-        if self.sigma and not self.tau:
-            self.tau = _MIXTURE_SCALE * float(training.outcome.std())
 
     def follow(self, probe: Probe, seen: int) -> None:
         """Step (iv) again, between fits, since θ̂ and so the subgroup have moved."""
         if probed := probe():
             self._aim(*probed, seen)
-            if self.sigma and not self.tau:
-                self.tau = _MIXTURE_SCALE * float(probed[0].outcome.std())
 
     def _aim(self, rows: Rows, prediction: Prediction, seen: int) -> None:
-        self.threshold = _best_threshold(prediction.gain) if self._options.uses_posterior else 0.0
+        options, balance = self._options, rows.propensity * (1 - rows.propensity)
+        self.threshold = _best_threshold(prediction.gain) if options.uses_posterior else 0.0
         inside = prediction.gain > self.threshold
-        variance = float(np.var(prediction.scores(rows) * inside, ddof=1))
-        if self._options.guards:
+        variance = float(np.var(prediction.scores(rows) * inside * np.sqrt(balance), ddof=1))
+        if options.guards:
             variance = _guarded_variance(variance, inside, rows, prediction, self.pooled, seen)
         # Rounding leaves a constant outcome with a variance just above 0.
         usable = variance > (1e-14 * np.abs(rows.outcome).max()) ** 2
-        self.sigma = math.sqrt(variance / self._options.batch_size) if usable else 0.0
+        self.weight = float(np.mean(1 / balance))
+        self.sigma = math.sqrt(variance * self.weight / options.batch_size) if usable else 0.0
+        if usable and not self.tau:
+            self.tau = _MIXTURE_SCALE * float(rows.outcome.std())
+            self.narrow_share = _NARROW_SHARE
 
     def score(self, rows: Rows, prediction: Prediction) -> np.ndarray:
         """Steps (iii) and (v): return log Λ after each batch. Nothing counts until `accept`."""
-        m, sigma = self._options.batch_size, self.sigma
+        m = self._options.batch_size
         steps = np.zeros((len(rows) // m, len(self.sums)))
-        if sigma:
+        if self.sigma:
+            sigma = self._sigma_of_batches(rows.propensity.reshape(-1, m))
             d = (prediction.scores(rows) * (prediction.gain > self.threshold)).reshape(-1, m)
+            terms = np.clip(d / (m * sigma[:, None]), -1e100, 1e100)
             step = Sums(
                 batches=1,
                 inverse_sigma_sum=1 / sigma,
                 weighted_mean_sum=d.mean(axis=1) / sigma,
-                realised_variance=np.square(np.clip(d / (m * sigma), -1e100, 1e100)).sum(axis=1),
+                realised_variance=np.square(terms).sum(axis=1),
             )
             steps = np.column_stack(np.broadcast_arrays(*step))
         self._ahead = np.vstack([self.sums, steps]).cumsum(axis=0)[1:]
         sums = Sums(*self._ahead.T)
+        return np.where(sums.batches > 0, self._log_ratio(sums), 0.0)
+
+    def _sigma_of_batches(self, chance: np.ndarray) -> np.ndarray:
+        """A batch's chances are known before its outcomes, and change with a ramp."""
+        weight = np.mean(1 / (chance * (1 - chance)), axis=1)
+        return self.sigma * np.sqrt(weight / (self.weight or weight))
+
+    def _log_ratio(self, sums: Sums) -> np.ndarray:
         k = self._variance(sums)
         r = sums.weighted_mean_sum / np.sqrt(k)
-        log_ratio = log_mixture_ratio(k, sums.inverse_sigma_sum, r, self.tau)
-        return np.where(sums.batches > 0, log_ratio, 0.0)
+        wide = log_mixture_ratio(k, sums.inverse_sigma_sum, r, self.tau)
+        if not (share := self.narrow_share):
+            return wide
+        narrow = log_mixture_ratio(k, sums.inverse_sigma_sum, r, self.tau * _NARROW_SCALE)
+        return np.logaddexp(wide + math.log1p(-share), narrow + math.log(share))
 
     def accept(self, batches: int) -> None:
         """Add the first `batches` of those last scored to the running sums."""
@@ -132,12 +150,11 @@ def _best_threshold(gain: np.ndarray) -> float:
 
 def _null_squares(rows: Rows, prediction: Prediction) -> np.ndarray:
     """Had the arms been drawn again, any residual might have met the small arm's large weight."""
-    chance = rows.propensity
-    return np.square(rows.outcome - prediction.centre(1 - chance)) / (chance * (1 - chance))
+    return np.square(rows.outcome - prediction.centre(1 - rows.propensity))
 
 
 def _pooled_variance(rows: Rows, prediction: Prediction, seen: int, initial_size: int) -> float:
-    """Of a score, over all rows. It is 0 while the smaller arm has shown too little."""
+    """It is 0 while the smaller arm has shown too little."""
     smaller_arm = min(rows.treated.mean(), 1 - rows.treated.mean()) * seen
     uncommon = rows.outcome[rows.outcome != np.quantile(rows.outcome, 0.5, method="lower")]
     if smaller_arm * len(uncommon) / len(rows) < _ENOUGH:

@@ -17,9 +17,12 @@ from subtle._models.grid import Grid
 from subtle._models.scan import Evidence, Scan, scan, side
 from subtle._models.table import Table
 
-_PRIOR_EVEN, _PRIOR_LEVELS, _PRIOR_LINEAR = 0.3, 0.06, 0.04
-_PRIOR_BOXES = (0.25, 0.22, 0.13)  # of one, two and three conditions
+_PRIOR_EVEN, _PRIOR_LEVELS, _PRIOR_LINEAR = 0.3, 0.03, 0.02
+_PRIOR_BOXES = (0.27, 0.27, 0.11)  # of one, two and three conditions
 _NARROWED = 16  # boxes of two conditions that get a third
+# An effect is of about the size that the rows could just show, unless that is implausible.
+_SIGNAL, _SIGNAL_PER_EVENT = 16.0, 0.04  # the prior variance of a box's z
+_HOPE = 0.7
 _HOTTEST = 150.0  # χ² of one feature
 
 
@@ -36,9 +39,8 @@ class Posterior:
     narrowed: np.ndarray  # boxes × 2 × columns: whether a column meets each of its two conditions
     narrowed_features: np.ndarray  # boxes × 2
     thirds: np.ndarray  # boxes × columns, for the rows inside each
-    supports: list[
-        tuple[np.ndarray, np.ndarray]
-    ]  # weights, each with the features that it rests on
+    # Weights by account and then by a last feature, if it has a choice; each account's features.
+    supports: list[tuple[np.ndarray, np.ndarray]]
 
     def uneven_tilts(self, cells: np.ndarray) -> np.ndarray:
         grid, tilts = self.grid, np.full(cells.shape[1], self.base)
@@ -56,23 +58,27 @@ class Posterior:
         """The set of features that most probably accounts for an uneven effect, and its chance."""
         totals: defaultdict[tuple[int, ...], float] = defaultdict(float)
         for weights, features in self.supports:
-            for at in np.flatnonzero(weights > 1e-4):
-                totals[tuple(sorted(set(features[at].tolist())))] += weights[at]
+            for box, last in zip(*np.nonzero(weights > 1e-4), strict=True):
+                own = features[box].tolist() + [int(last)] * (
+                    weights.shape[1] > 1 or len(self.grid) == 1
+                )
+                totals[tuple(sorted(set(own)))] += float(weights[box, last])
         best = max(sorted(totals), key=lambda features: round(totals[features], 5), default=())
         return best, totals[best]
 
 
-def find_posterior(table: Table) -> Posterior:
-    return _Search(table).posterior()
+def find_posterior(table: Table, *, hopeful: bool = False) -> Posterior:
+    """A test is `hopeful`: it can win only where some box gains, so it looks mostly for those."""
+    return _Search(table, _HOPE if hopeful else 0.0).posterior()
 
 
 class _Search:
     """Adds up each account's weight, and its tilts times that weight."""
 
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: Table, hope: float) -> None:
         self._table, self._grid = table, table.grid
         self._sums = table.by_column()
-        self._evidence = _shared_evidence(table, self._sums)
+        self._evidence = _shared_evidence(table, self._sums, hope)
         self._width = width = len(table.pairs[0])
         self._base, self._weight = 0.0, 0.0
         self._by_cell, self._by_column = (
@@ -85,9 +91,9 @@ class _Search:
         self._supports: list[tuple[np.ndarray, np.ndarray]] = []
 
     def posterior(self) -> Posterior:
-        score, information, padding, heat = self._evidence
-        even, even_tilt = side(score, information + padding, heat)
-        if len(self._grid) and information:
+        evidence = self._evidence
+        even, even_tilt = side(evidence.score, evidence.information, evidence)
+        if len(self._grid) and evidence.information:
             self._search()
         uneven = self._weight or 1.0
         total = _PRIOR_EVEN * even + self._weight
@@ -125,7 +131,7 @@ class _Search:
         unseen: np.ndarray | None = None,
         listing: bool = False,
     ) -> Scan:
-        grid, (boxes, count) = self._grid, priors.shape
+        grid = self._grid
         found = scan(
             np.ascontiguousarray(sums),
             priors,
@@ -135,8 +141,7 @@ class _Search:
             unseen=unseen,
             listing=listing,
         )
-        every = np.column_stack([features.repeat(count, 0), np.tile(np.arange(count), boxes)])
-        self._count(found.weight.ravel(), every)
+        self._count(found.weight, features)
         self._base += float(found.outside[0])
         return found
 
@@ -153,7 +158,7 @@ class _Search:
                 weight, tilts = spread.by_level(score, information, self._evidence)
                 weight *= _PRIOR_LEVELS * 2 / len(grid)
                 self._by_cell[own] += weight * tilts
-                self._count(np.array([weight]), np.array([[feature]]))
+                self._count(np.array([[weight]]), np.array([[feature]]))
 
     def _linear(self) -> None:
         features = np.flatnonzero(self._grid.ordered[: self._grid.paired])
@@ -164,7 +169,7 @@ class _Search:
             weight *= _PRIOR_LINEAR
             self._base += weight * base
             self._by_column[: self._width] += weight * tilts
-            self._count(np.array([weight]), mattering[None])
+            self._count(np.array([[weight]]), mattering[None])
 
     def _pairs(self, conditions: np.ndarray) -> None:
         grid, count = self._grid, self._grid.paired
@@ -178,7 +183,7 @@ class _Search:
         second = self._scan(sums, priors, features[:, None])
         self._by_pair = np.zeros((self._width, self._width))
         _spread_steps(features, bits, grid.first_column, second.step, self._by_pair)
-        if count > 2:
+        if count > 2 and self._evidence.noise <= (1 + _SIGNAL) ** -0.5:  # with enough rows to tell
             ranks = np.round(np.log(second.best.ravel() + 1e-300), 5)  # ties alike in any unit
             best = np.argsort(-ranks, kind="stable")[:_NARROWED]
             box, feature = np.divmod(best[second.best.ravel()[best] > 0], count)
@@ -223,13 +228,16 @@ class _Search:
         self._narrowed, self._narrowed_features = meets, features
 
 
-def _shared_evidence(table: Table, sums: np.ndarray) -> Evidence:
+def _shared_evidence(table: Table, sums: np.ndarray, hope: float) -> Evidence:
     score, information, fourth = table.totals.tolist()
     padding = min(4 * fourth / information, information / 20) if information else 1.0
     squares = np.append(np.square(sums[0]) / (sums[1] + padding), 0)
     largest = np.add.reduceat(squares, table.grid.first_column).max()
     largest = max(largest, score**2 / (information + padding), _HOTTEST)
-    return Evidence(score, information, padding, _HOTTEST / float(largest))
+    events = information / (fourth or 1.0) * information  # conversions, if they are rare
+    signal = min(_SIGNAL, _SIGNAL_PER_EVENT * (events + 1)) if hope else _SIGNAL
+    heat, noise = _HOTTEST / float(largest), (1 + signal) ** -0.5
+    return Evidence(score, information, padding, heat, noise, hope)
 
 
 def _regress(p: np.ndarray, q: np.ndarray, both: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

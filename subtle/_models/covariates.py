@@ -213,25 +213,6 @@ class Encoder:
             self.revision, freed = self.revision + 1, True
         return freed
 
-    def decode(self, values: np.ndarray) -> tuple[list[list[str] | None], np.ndarray]:
-        """Return each column's level names (None if numeric) and `values` as rows × covariates."""
-        levels: list[list[str] | None] = []
-        decoded = np.empty(values.shape)
-        for index, column in enumerate(values):
-            if self.kinds[index] != "categorical" or np.isnan(column).all():
-                # Through the shortest decimal, so that 0.7 comes back as 0.7, not 0.699999988.
-                decoded[index] = pa.array(column).cast(pa.string()).cast(pa.float64())
-                levels.append(None)
-                continue
-            codes = self._codes[index]
-            names = {code: name for name, code in codes.items() if not name.startswith(_DIGEST)}
-            named = np.isin(column, list(names))
-            present, renumbered = np.unique(column[named], return_inverse=True)
-            decoded[index] = np.where(np.isnan(column), np.nan, NO_CODE)
-            decoded[index, named] = renumbered
-            levels.append([names[int(code)] for code in present])
-        return levels, decoded.T
-
     def level_names(self, index: int) -> dict[int, str]:
         """By code, the levels that a rule can spell. SQL has no way to write a NUL."""
         return {code: name for name, code in self._codes[index].items() if "\0" not in name}

@@ -98,19 +98,18 @@ class ForestModel:
     def predict(self, values: np.ndarray, guess: Guess | None, cost: float) -> Prediction:
         bins = self.binner.transform(values)
         grown = [forest.predict(bins) for forest in self.forests]
-        if self.tilts is not None:
-            own = self.tilts[np.arange(len(bins))[:, None], bins].sum(axis=0) + self.tilts[-1, 0]
-            return self.combine(values, grown, Guess(own[:, 0], own[:, 0]), cost, own[:, 1])
-        return self.combine(values, grown, guess, cost)
+        if self.tilts is None:
+            return self.combine(values, grown, guess, cost)
+        own = self.tilts[np.arange(len(bins))[:, None], bins].sum(axis=0) + self.tilts[-1, 0]
+        split, linear = own.T
+        bold = split + grown[2] * (_FAITH * self.numbers["unit"])
+        prediction = self.combine(values, grown, Guess(split, split), cost)
+        return replace(prediction, experts=(split, linear, bold))
 
     def combine(
-        self,
-        values: np.ndarray,
-        grown: list[np.ndarray],
-        guess: Guess | None,
-        cost: float,
-        second_opinion: np.ndarray | None = None,
+        self, values: np.ndarray, grown: list[np.ndarray], guess: Guess | None, cost: float
     ) -> Prediction:
+        """`grown` has what each forest says."""
         number, unit = self.numbers, self.numbers["unit"]
         if "baseline_trust" not in number:
             control, treatment = (number["mean"] + arm * unit for arm in grown)
@@ -122,7 +121,8 @@ class ForestModel:
             return difference(baseline, baseline, cost)
         effect = guess.mean + grown[2] * (number["effect_trust"] * unit) + cost
         bold = guess.mean + grown[2] * (number.get("effect_faith", _FAITH) * unit)
-        experts = guess.if_uneven, guess.mean if second_opinion is None else second_opinion, bold
+        # The flat bettors cover an even effect. Stakes a little under the best cost little.
+        experts = guess.if_uneven * (2 / 3), guess.if_uneven * 0.8, bold * 0.8
         return Prediction(baseline - number["share"] * effect, effect, experts, cost)
 
     def to_bytes(self) -> bytes:

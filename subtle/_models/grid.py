@@ -91,7 +91,7 @@ def _varies(values: np.ndarray) -> np.ndarray:
 
 def _cut_count(rows: int, numbers: int) -> int:
     """Finer as rows allow, and coarser as covariates multiply the boxes."""
-    return int(min(5 + rows**0.25, max(9, 120 // max(numbers, 1))))
+    return int(min(4 + rows**0.34, MOST_COLUMNS - 2, max(12, 120 // max(numbers, 1))))
 
 
 def _largest_cell(column: np.ndarray, edges: np.ndarray) -> int:

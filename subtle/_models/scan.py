@@ -12,11 +12,7 @@ import numpy as np
 from subtle._jit import kernel
 from subtle._models.grid import MOST_COLUMNS
 
-# On each side of a box the effect is 0, or else of about the size that the rows could just show.
-NO_EFFECT = 0.5
-SIGNAL = 10.0  # the prior variance of a side's z statistic, if it has an effect
-SHRINKAGE = SIGNAL / (1 + SIGNAL)
-_SOME_EFFECT = (1 - NO_EFFECT) / math.sqrt(1 + SIGNAL)
+NO_EFFECT = 0.6  # the prior chance of that, outside a box
 _LARGEST_EXPONENT = 340.0
 _SMALL_SHARE = 0.03  # a smaller box would need an implausibly large effect
 # A sorted set of levels stands for its near neighbours too, so it pays for only some rivals.
@@ -32,6 +28,8 @@ class Evidence(NamedTuple):
     information: float  # Σz²
     padding: float  # added to a side's Σz², which may lack the rare large scores
     heat: float  # scales χ² down, where it would overflow
+    noise: float  # a z statistic's deviation with no effect, over that under the prior
+    hope: float  # how far the prior leans to boxes that gain, from 0 to 1
 
 
 class Scan(NamedTuple):
@@ -73,18 +71,39 @@ def scan(
     )
     unseen = np.zeros(boxes) if unseen is None else unseen
     order, work = np.empty(MOST_COLUMNS, np.int64), np.empty((2, MOST_COLUMNS))
-    facts = np.array(evidence)
-    count = _scan(sums, priors, unseen, first_column, ordered, facts, _RIVALS, order, work, *found)
+    count = _scan(
+        sums, priors, unseen, first_column, ordered, evidence, _RIVALS, order, work, *found
+    )
     return found._replace(listed=found.listed[:count])
 
 
 @kernel
-def side(score: float, information: float, heat: float) -> tuple[float, float]:
-    """The Bayes factor of one side of a box, and the posterior mean of its tilt."""
-    tilt = score / information
-    some = _SOME_EFFECT * math.exp(min(score * tilt * heat * SHRINKAGE / 2, _LARGEST_EXPONENT))
-    factor = NO_EFFECT + some
-    return factor, tilt * (1 - (1 - SHRINKAGE) * heat) * some / factor
+def side(score: float, information: float, evidence: Evidence) -> tuple[float, float]:
+    """The Bayes factor of some rows whose tilt may be 0, and its posterior mean."""
+    some, tilt = _normal(score, information + evidence.padding, evidence)
+    some *= 1 - NO_EFFECT
+    return NO_EFFECT + some, tilt * some / (NO_EFFECT + some)
+
+
+@kernel
+def _normal(score: float, information: float, evidence: Evidence) -> tuple[float, float]:
+    tilt, shrinkage = score / information, 1 - evidence.noise * evidence.noise
+    exponent = min(score * tilt * evidence.heat * shrinkage / 2, _LARGEST_EXPONENT)
+    return evidence.noise * math.exp(exponent), tilt * (1 - (1 - shrinkage) * evidence.heat)
+
+
+@kernel
+def _inside(score: float, information: float, evidence: Evidence) -> tuple[float, float]:
+    """As `side`, for a box, which has an effect. With a `hope` of 1 that is surely a gain.
+
+    S/√(S² + cV) stands in for 2Φ(z) − 1, and the mean is the slope of the log factor in S.
+    """
+    information += evidence.padding
+    factor, tilt = _normal(score, information, evidence)
+    spread = 1.5 * information / (1 - evidence.noise * evidence.noise)
+    inverse = 1 / math.sqrt(score * score + spread)
+    leaning = 1 + evidence.hope * score * inverse
+    return factor * leaning, tilt + evidence.hope * spread * inverse**3 / leaning
 
 
 @kernel
@@ -114,7 +133,7 @@ def _scan(
     unseen: np.ndarray,
     first_column: np.ndarray,
     ordered: np.ndarray,
-    evidence: np.ndarray,
+    evidence: Evidence,
     rivals: np.ndarray,
     order: np.ndarray,
     work: np.ndarray,
@@ -126,7 +145,7 @@ def _scan(
     outside: np.ndarray,
     listed: np.ndarray,
 ) -> int:
-    all_score, all_information, padding, heat = evidence[0], evidence[1], evidence[2], evidence[3]
+    all_score, all_information, padding = evidence.score, evidence.information, evidence.padding
     count = 0
     for box in range(len(priors)):
         for feature in range(priors.shape[1]):
@@ -162,9 +181,9 @@ def _scan(
                             lost = unseen[box] * part * (1 - part) / (share * (1 - share) + 1e-9)
                             contrast = score - share * all_score
                             score += contrast * (1 / math.sqrt(1 - min(lost, 0.5)) - 1)
-                        inner, inner_tilt = side(score, share * all_information + padding, heat)
+                        inner, inner_tilt = _inside(score, share * all_information, evidence)
                         outer, outer_tilt = side(
-                            all_score - score, (1 - share) * all_information + padding, heat
+                            all_score - score, (1 - share) * all_information, evidence
                         )
                         weight = chance * inner * outer * share / (share + _SMALL_SHARE)
                         bits = box_bits ^ low_bits if high else low_bits

@@ -15,7 +15,7 @@ from subtle._models.grid import Grid, fit_grid
 from subtle._models.rows import GrowingCells
 from subtle._models.table import Table
 
-_RECENT_BYTES = 1_000_000
+_RECENT_BYTES = 2_000_000
 _LARGEST_SCORE = 1e6  # in units of the typical one, so that single precision holds the squares
 
 
@@ -62,7 +62,7 @@ class Segments:
 
     @functools.cached_property
     def posterior(self) -> Posterior:
-        return find_posterior(self.table)
+        return find_posterior(self.table, hopeful=True)
 
     @property
     def effect_per_tilt(self) -> float:

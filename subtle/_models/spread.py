@@ -15,10 +15,7 @@ def by_level(
 ) -> tuple[float, np.ndarray]:
     """The Bayes factor of a normal tilt for each level around a common one, and the mean tilts."""
     factors, variances, kept = _normal_tilts(score, information, evidence)
-    common = [
-        side(float(left @ score), float(left @ information) + evidence.padding, evidence.heat)
-        for left in kept
-    ]
+    common = [side(float(left @ score), float(left @ information), evidence) for left in kept]
     factor, tilt = np.array(common).T
     factors = factors * factor
     tilts = tilt[:, None] + variances * kept * (score - tilt[:, None] * information)
@@ -45,7 +42,7 @@ def linear(
     turned = np.where(sizes > 0, axes.T @ (ranks @ score), 0)
     factors, variances, kept = _normal_tilts(turned, sizes, evidence)
     slopes = axes @ (factors @ (variances * kept * turned)) / (factors.sum() or 1.0)
-    factor, tilt = side(evidence.score, evidence.information + evidence.padding, evidence.heat)
+    factor, tilt = side(evidence.score, evidence.information, evidence)
     standing_out = np.square(slopes) * gram.diagonal() > 6
     return float(factors.mean()) * factor, tilt, slopes @ ranks, features[standing_out]
 

@@ -91,7 +91,8 @@ class Table:
             if source < old.paired and feature < grid.paired:
                 start = old.column[old.first_cell[source] + before[source]]
                 end = grid.column[grid.first_cell[feature] + after[feature]]
-                np.add.at(shares, (start, end), 1)
+                flat = np.bincount(start * shares.shape[1] + end)
+                shares.reshape(-1)[: len(flat)] += flat
         shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1)
         known = shares.any(axis=0)
         carried = shares.T @ self.pairs @ shares

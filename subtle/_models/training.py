@@ -13,8 +13,7 @@ from subtle._models.segments import Segments
 from subtle._options import Options
 
 _LONGEST_GAP = 262_144  # rows between fits
-_UPDATE_GROWTH = 0.07  # between updates of the posterior
-_SHORTEST_UPDATE = 100
+_UPDATE_GROWTH = 0.06  # between updates of the posterior, once they cost less than the rows do
 _PROBE_ROWS = 2048
 
 
@@ -119,14 +118,15 @@ class Training:
         if options.refit_growth is not None:
             gap = seen * (options.refit_growth - 1)
         else:  # often while each row still teaches much, seldom later
-            gap = max(min(seen, 100), seen / 4, seen - 2000)
+            gap = max(min(seen, 200), seen / 2, seen - 1000)
         following = self._after(min(gap, _LONGEST_GAP))
         return int(min(following, options.last_row)) if seen < options.last_row else following
 
     def _following_update(self) -> int:
         if not self.segments:
             return self.next_fit
-        gap = min(max(self.seen * _UPDATE_GROWTH, _SHORTEST_UPDATE), self.segments.longest_wait)
+        young = min(max(self.seen / 4, 100), 3000)
+        gap = min(max(self.seen * _UPDATE_GROWTH, young), self.segments.longest_wait)
         following = self._after(gap)
         return following if following + gap / 2 < self.next_fit else self.next_fit
 

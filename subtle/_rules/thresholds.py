@@ -10,7 +10,7 @@ from subtle._rules.estimate import EffectEstimate
 
 _QUANTILES = np.array([0, 0.005, 0.01, *np.arange(1, 40) / 40, 0.99, 0.995, 1])
 _MOST_EXACT_VALUES = 128
-_PLAUSIBLE = (0.15, 0.85)  # the part of a threshold's posterior in which the roundest wins
+_PLAUSIBLE = (0.05, 0.95)  # the part of a threshold's posterior in which the roundest wins
 
 
 def round_cuts(values: np.ndarray) -> list[float]:

@@ -43,7 +43,7 @@ def test_false_alarms_stay_within_a_large_alpha_that_the_bettors_nearly_spend():
 @pytest.mark.parametrize("estimator", ["built-in", "scikit-learn"])
 def test_a_batch_is_scored_by_a_model_that_has_not_seen_it(method, estimator):
     """Then each outcome enters the estimate linearly, whatever the others in its batch are."""
-    data = generate("II", 340, effect=2, seed=0)
+    data = generate("II", 320, effect=2, seed=0)
     start = SubgroupTest(method=method, estimator=estimator, initial_size=300, alpha=1e-99)
     feed(start, data, 0, 300)
     stored = start.to_bytes()

@@ -6,7 +6,8 @@ import pyarrow as pa
 import pytest
 
 from subtle import InputError, SubgroupTest
-from subtle._models.covariates import Encoder, as_table
+from subtle._models.covariates import as_table
+from subtle._rules.thresholds import as_written
 from tests.support.subgroup import METHODS, feed, messy
 
 DATA = messy(2500, 0.15)
@@ -109,9 +110,7 @@ def test_being_missing_can_be_the_subgroup():
 
 
 def test_a_rule_sees_numbers_as_the_user_wrote_them():
-    encoder = Encoder()
-    values = encoder.encode(encoder.read({"x": [0.7, 16_777_215, None]}, 3), 0, 3)
-    np.testing.assert_array_equal(encoder.decode(values)[1][:, 0], [0.7, 16_777_215, np.nan])
+    assert [as_written(np.float32(value)) for value in (0.7, 16_777_215)] == [0.7, 16_777_215]
 
 
 def test_as_table_settles_names_and_types():

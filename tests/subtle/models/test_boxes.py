@@ -1,0 +1,131 @@
+import itertools
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from subtle._models import scan
+from subtle._models.boxes import find_posterior
+from subtle._models.grid import fit_grid
+from subtle._models.segments import Segments
+from subtle._models.slopes import fit_slopes
+from subtle._models.table import Table
+
+
+def people(rows, numbers=3, seed=0):
+    """Some numbers, the first with gaps, and then a category of five levels."""
+    random = np.random.default_rng(seed)
+    values = random.random((numbers + 1, rows)).astype(np.float32)
+    values[0, random.random(rows) < 0.1] = np.nan
+    values[-1] = np.floor(5 * values[-1])
+    return values, np.arange(numbers + 1) == numbers, random.normal(size=rows)
+
+
+def table_of(values, categorical, scores):
+    grid = fit_grid(values, categorical, None)
+    return Table.of(grid, grid.cells(values), scores, scores**2)
+
+
+def tilts_of(table, values):
+    posterior = find_posterior(table)
+    return posterior.averaged(posterior.uneven_tilts(table.grid.cells(values)))
+
+
+@given(st.integers(50, 400), st.integers(0, 100))
+def test_the_table_holds_the_sums_of_its_rows_however_they_were_added(rows, seed):
+    values, categorical, scores = people(rows, seed=seed)
+    grid = fit_grid(values, categorical, None)
+    cells, cut = grid.cells(values), rows // 3
+    table = Table.empty(grid).plus(cells[:, :cut].copy(), scores[:cut])
+    table = table.plus(cells[:, cut:].copy(), scores[cut:])
+    inside = (grid.columns(cells)[..., None] == np.arange(grid.first_column[-1])).any(axis=0)
+    for part, terms in enumerate((scores, scores**2)):
+        expected = inside.T @ (inside * terms[:, None])
+        found = table.pairs[part] + np.diag(table.by_column()[part])
+        np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_a_scan_is_the_posterior_over_every_half_line():
+    random = np.random.default_rng(0)
+    score, information = random.normal(size=6) * 8, random.uniform(10, 30, 6)
+    evidence = scan.Evidence(score.sum(), information.sum(), 0.5, 1.0, 0.25, 0.0)
+    sums, first = np.array([[score], [information]]), np.array([0, 6])
+    found = scan.scan(sums, np.ones((1, 1)), first, np.array([True]), evidence)
+
+    def by_quadrature(rows, no_effect):
+        s, v = score[rows].sum(), information[rows].sum() + 0.5
+        tilt = np.linspace(-10, 10, 4001) * math.sqrt(15 / v)
+        prior = np.exp(-(tilt**2) * v / 15 / 2)
+        weight = (1 - no_effect) * prior / prior.sum() * np.exp(tilt * s - tilt**2 * v / 2)
+        return no_effect + weight.sum(), weight @ tilt
+
+    total, expected = 0.0, np.zeros(6)
+    for order, cut in itertools.product(([0, 1, 2, 3, 4, 5], [1, 2, 3, 4, 5, 0]), range(1, 6)):
+        low = np.isin(np.arange(6), order[:cut])
+        for inside in (low, ~low):
+            inner, inner_sum = by_quadrature(inside, 0)
+            outer, outer_sum = by_quadrature(~inside, scan.NO_EFFECT)
+            share = information[inside].sum() / information.sum()
+            prior = share / (share + scan._SMALL_SHARE) / 20
+            total += prior * inner * outer
+            expected += prior * np.where(inside, inner_sum * outer, outer_sum * inner)
+    assert found.weight.sum() == pytest.approx(total)
+    np.testing.assert_allclose(found.step[0] + found.outside, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "group",
+    [
+        lambda x: (x[1] > 0.5) & (x[2] < 0.4),
+        lambda x: (x[1] > 0.5) & (x[2] < 0.5) & (x[3] > 0.5),
+        lambda x: np.isin(x[-1], (0, 3)) & (x[1] > 0.4),
+        lambda x: np.isnan(x[0]) & (x[2] > 0.3),
+        lambda x: (x[1] > 0.3) & (x[1] < 0.6),
+    ],
+    ids=["two", "three", "levels", "missing", "interval"],
+)
+def test_the_posterior_finds_a_box_among_noise(group):
+    values, categorical, noise = people(40_000, numbers=10)
+    tilts = tilts_of(table_of(values, categorical, noise + 0.2 * group(values)), values)
+    assert np.corrcoef(tilts, group(values))[0, 1] > 0.85
+
+
+def test_near_copies_of_a_covariate_do_not_make_a_box_out_of_noise():
+    for seed in range(5):
+        values, categorical, noise = people(5000, numbers=6, seed=seed)
+        values[2:5] = values[1] + 0.05 * values[2:5]
+        tilts = tilts_of(table_of(values, categorical, noise), values)
+        assert np.square(tilts).sum() < 4  # the χ² that it claims
+
+
+def test_of_two_hundred_covariates_the_promising_ones_are_paired():
+    values, categorical, noise = people(6000, numbers=199)
+    group = (values[150] > 0.5) & (values[170] < 0.5)
+    table = Segments.of(values, categorical, noise + 0.4 * group, np.full(6000, 0.5)).table
+    assert {150, 170} < set(
+        table.grid.covariate[: table.grid.paired]
+    ) and table.pairs.nbytes < 1.2e6
+    assert np.corrcoef(tilts_of(table, values), group)[0, 1] > 0.85
+
+
+def test_the_sums_follow_a_covariate_whose_range_has_moved():
+    values, categorical, noise = people(20_000)
+    values[1, 2000:] += 1
+    scores = noise + 0.2 * ((values[2] > 0.5) & (values[-1] == 1))
+    early = fit_grid(values[:, :2000], categorical, None)
+    table = Table.of(early, early.cells(values), scores, scores**2)
+    moved = table.moved(fit_grid(values, categorical, early), values)
+    assert moved.grid.edges[1, :5].max() > 1 and (moved.grid.edges[2] == early.edges[2]).all()
+    np.testing.assert_allclose(moved.by_column().sum(axis=1), 4 * table.totals[:2])
+    assert np.corrcoef(tilts_of(moved, values), tilts_of(table, values))[0, 1] > 0.98
+
+
+def test_slopes_are_those_of_least_squares_and_only_for_what_predicts():
+    values, categorical, noise = people(5000)
+    values[2] = np.exp(3 * values[2])
+    target = 0.3 * values[2] + noise
+    slopes = fit_slopes(values, categorical, target - target.mean())
+    assert slopes.term.tolist() == [2]
+    assert slopes.slope[0] == pytest.approx(np.polyfit(values[2], target, 1)[0], rel=1e-5)
