@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pyarrow as pa
 
-from pipeline._preflight.tally import Tally
+from pipeline._preflight.tally import Tally, chance_column
 from subtle._errors import InputError, suggest
 from transforms._data import col
 from transforms._settings import Experiment, arm_key
@@ -16,7 +16,7 @@ from transforms._settings import Experiment, arm_key
 # A value is an arm, and not a slip, when it has this share of the largest treatment's rows.
 ARM_SHARE = 0.1
 ARM_ROWS = 20
-_NO_ARM = ("na", "n/a", "#n/a", "nan", "null", "\\n")
+NO_ARM = ("na", "n/a", "#n/a", "nan", "null", "\\n")
 
 
 class Unseen(InputError):
@@ -38,10 +38,14 @@ def merged(arms: Counter[str]) -> Counter[str]:
     return counts
 
 
+def is_large(rows: int, largest: int) -> bool:
+    """Whether a value has too many rows to be a slip, given those of the largest treatment."""
+    return rows >= max(ARM_SHARE * largest, min(ARM_ROWS, largest / 2))
+
+
 def real_arms(counts: Counter[str], largest: int) -> list[str]:
-    """The values with too many rows to be slips, by name so that more rows keep the order."""
-    least = max(ARM_SHARE * largest, min(ARM_ROWS, largest / 2))
-    arms = [name for name, rows in counts.items() if rows >= least and arm_key(name) not in _NO_ARM]
+    """The values that are arms, by name so that more rows keep the order."""
+    arms = [n for n, rows in counts.items() if is_large(rows, largest) and arm_key(n) not in NO_ARM]
     return sorted(arms, key=lambda name: (name.isdigit() and len(name), arm_key(name)))
 
 
@@ -61,14 +65,18 @@ def settle_arms(experiment: Experiment, tally: Tally, notes: list[str]) -> Exper
         if arm_key(arm) not in rows and (others or len(rows) == 1):
             raise Unseen(f"{experiment.arm!r} is never {arm!r}. {suggest(arm, others or names)}")
     sizes = [rows.get(arm_key(arm), 0) for arm in experiment.compared]
-    sizes = sizes or [n for name, n in others.items() if arm_key(name) not in _NO_ARM]
+    sizes = sizes or [n for name, n in others.items() if arm_key(name) not in NO_ARM]
+    blanks = [n for n in others if arm_key(n) in NO_ARM and is_large(others[n], max(sizes or [0]))]
+    on_blanks = [_on_blank(experiment, name, others[name], counts.total()) for name in blanks]
     if not sizes:
-        raise Unseen(
+        alone = (
             f"{experiment.arm!r} has no arm but the control, {experiment.control!r}, so there is "
             "nothing to compare."
         )
+        raise Unseen(" ".join([alone, *on_blanks]))
+    notes += on_blanks
     found = tuple(real_arms(others, max(sizes)))
-    if strays := [name for name, _ in others.most_common() if name not in found]:
+    if strays := [name for name, _ in others.most_common() if name not in (*found, *blanks)]:
         notes.append(
             f"Rows where {experiment.arm!r} is {listed(strays)} are too few to be an arm, and go "
             "to the dead letters. If one is an arm, list it under `treatments` or `ignored_arms`."
@@ -85,6 +93,14 @@ def settle_arms(experiment: Experiment, tally: Tally, notes: list[str]) -> Exper
                 "--treatment picks among them."
             )
     return experiment
+
+
+def _on_blank(experiment: Experiment, name: str, rows: int, total: int) -> str:
+    return (
+        f"{experiment.arm!r} is {name!r} in {rows / total:.0%} of the rows, which is read as no "
+        "arm and makes them dead letters. If it is an arm, list it under `treatments` "
+        "(--treatment). If they were not in the experiment, list it under `ignored_arms`."
+    )
 
 
 def settle_propensity(experiment: Experiment, tally: Tally, notes: list[str]) -> Experiment:
@@ -124,8 +140,10 @@ def arm_codes(table: pa.Table, field: str, arms: Sequence[str]) -> np.ndarray:
 
 
 def treatment_chance(experiment: Experiment, table: pa.Table, arm: str) -> np.ndarray | None:
-    """Each row's logged chance of `arm`, given that it is in it or the control. NaN if bad."""
+    """Each row's own chance of `arm`, given that it is in it or the control. NaN if bad."""
     logged = experiment.propensity
+    if experiment.splits:
+        logged = {name: chance_column(name) for name in experiment.declared_arms}
     if logged is None:
         return None
     if isinstance(logged, str):
@@ -139,13 +157,6 @@ def treatment_chance(experiment: Experiment, table: pa.Table, arm: str) -> np.nd
         with np.errstate(invalid="ignore", divide="ignore"):
             chance = own / (control + own)
     return np.where((chance > 0) & (chance < 1), chance, np.nan)
-
-
-def first_of_each_unit(table: pa.Table, unit: str | None) -> pa.Table:
-    if unit is None:
-        return table
-    codes = col.folded(col.column(table, unit))[0]
-    return table.take(np.sort(np.unique(codes, return_index=True)[1]))
 
 
 def check_order(experiment: Experiment, table: pa.Table, outcomes: Iterable[str]) -> None:

@@ -1,19 +1,19 @@
 """One pass over files that counts what the settings need to know, and keeps a bounded sample."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pyarrow as pa
 
-from transforms._data import Chunk, DeadLetter, col, kinds, take
-from transforms._experiment import by_experiment
+from transforms._data import Chunk, DeadLetter, col, kinds, take, unit_keys
+from transforms._experiment import by_experiment, split_weights
 from transforms._io.files import FilePart, Reader, missing_column
 from transforms._settings import Experiment, Settings, arm_key
 
 _MAX_NAMES = 2000
 _TOTALS = ("total", "totals", "grand total", "sum")
-_SAMPLE_CELLS = 3_000_000
+SAMPLE_VALUES = 3_000_000
 
 
 class RowSample:
@@ -25,17 +25,21 @@ class RowSample:
         self._share = 1.0
         self._first: list[pa.Table] = []
         self._spread: list[pa.Table] = []
-        self._seen = self._kept = 0
+        self.rows = self._kept = 0
 
     def add(self, table: pa.Table, rows: np.ndarray) -> None:
-        if self._seen < self._size:
-            self._first.append(table.take(rows[: self._size - self._seen]))
-        self._seen += len(rows)
+        if self.rows < self._size:
+            self._first.append(table.take(rows[: self._size - self.rows]))
+        self.rows += len(rows)
         self._spread.append(table.take(rows[self._random.random(len(rows)) < self._share]))
         self._kept += self._spread[-1].num_rows
         while self._kept > 2 * self._size:
             half = self.spread.filter(self._random.random(self._kept) < 0.5)
             self._spread, self._kept, self._share = [half], half.num_rows, self._share / 2
+
+    @property
+    def is_whole(self) -> bool:
+        return self._share == 1
 
     @property
     def first(self) -> pa.Table:
@@ -48,25 +52,47 @@ class RowSample:
         return self._spread[0]
 
 
-class Tally:
-    """What the rows of one experiment have shown."""
+def first_of_each_unit(table: pa.Table, unit: str | None) -> pa.Table:
+    if unit is None:
+        return table
+    codes = col.folded(unit_keys(table, unit).keys)[0]
+    return table.take(np.sort(np.unique(codes, return_index=True)[1]))
 
-    def __init__(self, experiment: Experiment, settings: Settings) -> None:
-        self.experiment = experiment
+
+def chance_column(arm: str) -> str:
+    """The column of a sample with each row's chance of an arm under `splits`."""
+    return f"chance of {arm_key(arm)}"
+
+
+class Tally:
+    """What the rows of one experiment have shown. With `spare` columns it only keeps a sample."""
+
+    def __init__(self, experiment: Experiment, settings: Settings, spare: Sequence[str]) -> None:
+        self.experiment, self._input = experiment, settings.input
         self.rows = 0
         self.arms: Counter[str] = Counter()
         self.chances: dict[str, tuple[float, float]] = {}  # least and greatest, by arm key
         self.outcomes = [metric.outcome for metric in experiment.metrics if metric.outcome]
+        counted = (*self.outcomes, *experiment.covariates)
         self.values = {
             name: kinds.ValueCounts(name, truth=name in self.outcomes)
-            for name in (*self.outcomes, *experiment.covariates)
+            for name in (() if spare else counted)
         }
         logged = experiment.propensity
-        fields = [settings.input.unit, experiment.arm, *self.values]
+        fields = [settings.input.unit, experiment.arm, *counted, *experiment.watch]
         fields += logged.values() if isinstance(logged, dict) else [logged]
         self.fields = list(dict.fromkeys(filter(None, fields)))
-        budget = _SAMPLE_CELLS // len(self.fields) // len(settings.experiments)
+        self._kept = [*self.fields, *spare]
+        budget = SAMPLE_VALUES // len(self._kept) // len(settings.experiments)
         self.sample = RowSample(min(max(budget, 1000), 50_000))
+
+    def units(self) -> pa.Table:
+        """A sample with the first row of each unit."""
+        spread = first_of_each_unit(self.sample.spread, self._input.unit)
+        if self.sample.is_whole or spread.num_rows > 0.999 * self.sample.spread.num_rows:
+            return spread
+        # Rows from all over would favour the active units, whom the treatment may have made so.
+        return first_of_each_unit(self.sample.first, self._input.unit)
 
     def add(self, view: "_View", rows: np.ndarray) -> None:
         self.rows += len(rows)
@@ -75,7 +101,11 @@ class Tally:
         # A row of totals or of units has no arm, and says nothing about the columns.
         has_arm = np.array([*(name.casefold() not in _TOTALS for name in names), False])[codes]
         rows, codes = rows[has_arm], codes[has_arm]
-        self.sample.add(view.table.select(self.fields), rows)
+        table = view.table.select(self._kept)
+        if self.experiment.splits:
+            for arm, chances in split_weights(view.chunk, self.experiment, self._input).items():
+                table = table.append_column(chance_column(arm), pa.array(chances))
+        self.sample.add(table, rows)
         own = take(view.chunk, rows)
         for name, values in self.values.items():
             values.add(col.column(own.table, name), own.source, own.positions)
@@ -98,10 +128,12 @@ class _View:
 class InputTally:
     """What all the files have shown."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, spare: Sequence[str] = ()) -> None:
         self.settings = settings
-        self.raw = settings._joined
-        self.tallies = {each.name: Tally(each, settings) for each in settings.experiments}
+        self.timed = any(experiment._timed for experiment in settings.experiments)
+        self.tallies = {each.name: Tally(each, settings, spare) for each in settings.experiments}
+        self._fields = [*settings.fields(), *spare]
+        self.passed_over = False  # whether a source's `where` has kept a record out
         self.rows = 0
         self.first_letter: DeadLetter | None = None
         self.filled: set[str] = set()  # fields that some row has
@@ -113,15 +145,20 @@ class InputTally:
         """Count a file's blocks, and refuse it as soon as it shows that it lacks a column."""
         for block in blocks:
             self.first_letter = self.first_letter or next(iter(block.letters), None)
+            self.passed_over |= any(counts.passed_over for counts in block.counts)
             if block.chunk:
                 self._add(reader, block.chunk)
 
     def _add(self, reader: Reader, chunk: Chunk) -> None:
-        shared, view = self.settings.input, _View(chunk, self.settings.fields())
+        shared, view = self.settings.input, _View(chunk, self._fields)
         self.rows += view.table.num_rows
         columns = zip(view.table.column_names, view.table.columns, strict=True)
         self.filled.update(name for name, column in columns if column.null_count < len(column))
-        rows = self._exposures(reader, view) if self.raw else np.arange(view.table.num_rows)
+        rows = np.arange(view.table.num_rows)
+        if self.timed:
+            self.times.setdefault(reader.name, take(chunk, rows[:200]))
+        if self.settings._raw:
+            rows = self._exposures(reader, view)
         if len(rows):
             _need(reader, [shared.experiment])
         for name, own in by_experiment(take(chunk, rows), self.settings):
@@ -136,8 +173,8 @@ class InputTally:
     def _exposures(self, reader: Reader, view: _View) -> np.ndarray:
         """Count the kinds of event, and return the rows that exposures or finished rows are in."""
         shared, experiments = self.settings.input, self.settings.experiments
-        all_joined = all(experiment.joined for experiment in experiments)
-        if all_joined or shared.event in reader.found:
+        all_raw = all(experiment._raw for experiment in experiments)
+        if all_raw or shared.event in reader.found:
             _need(reader, [shared.event, shared.unit, shared.time])
         codes, names = col.folded(view.table[shared.event].chunk(0))
         names = [name.casefold() for name in names]
@@ -145,9 +182,8 @@ class InputTally:
         for metric in (metric for experiment in experiments for metric in experiment.metrics):
             if metric.event is not None and metric.event.casefold() in names:
                 _need(reader, [metric.value])
-        self.times.setdefault(reader.name, take(view.chunk, np.arange(len(codes))[:200]))
         exposure = [name == shared.exposure.casefold() for name in names]
-        return np.flatnonzero(np.array([*exposure, not all_joined])[codes])
+        return np.flatnonzero(np.array([*exposure, not all_raw])[codes])
 
 
 def _need(reader: Reader, fields: Iterable[str | None]) -> None:

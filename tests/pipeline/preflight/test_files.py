@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from pipeline._preflight import files, prepare
+from pipeline._preflight import findings, prepare
 from subtle._errors import InputError
 from tests.support.files import COVARIATES, as_csv, as_lines, people, read, save, settings
 from transforms._io.files.json_lines import JsonReader
@@ -76,7 +76,7 @@ def test_other_arms_are_passed_over_and_stray_values_are_dead_letters(file):
 def test_a_row_of_totals_is_a_dead_letter_and_no_reason_to_ask_for_bounds(file, arm):
     path = file(as_csv([*PEOPLE, dict.fromkeys(PEOPLE[0]) | {"arm": arm, "y": 712}]))
     reading = read(path, settings(method="betting", allocation={"A": 1, "B": 1}))
-    assert (len(reading.rows), [line for line, _ in reading.dead]) == (2000, [2002])
+    assert (len(reading.rows), {line for line, _ in reading.dead}) == (2000, {2002})
 
 
 def test_an_arm_column_that_is_always_empty_is_refused(file):
@@ -151,7 +151,7 @@ def test_a_logged_ramp_is_no_reason_to_suspect_a_drifting_covariate(file):
     arm, y = np.where(random.random(5000) < chance, "B", "A"), random.integers(0, 2, 5000)
     path = file(table(arm=arm, y=y, p=chance, x=random.normal(10 * chance)))
     assert preflight(path, settings(["x"], propensity="p")).warnings == []
-    assert len(preflight(path, settings(["x"])).warnings) == 1
+    assert [each["covariate"] for each in preflight(path, settings(["x"])).warnings] == ["x", "p"]
 
 
 @pytest.mark.parametrize("share", [0.5, 0.05])
@@ -203,10 +203,10 @@ def test_a_kind_that_shows_only_after_100_000_rows_loses_no_row(file, early, lat
 
 
 def test_a_few_garbage_cells_cost_their_rows_and_get_a_note(file):
-    path = file(as_csv(changed([0, 500, 900, 1999], age="#VALUE!")))
+    path = file(as_csv(changed([0, 500, 900, 1999], age="tbd")))
     reading = read(path, settings(["age"]))
     assert reading.dead == [(line, "wrong_type") for line in (2, 502, 902, 2001)]
-    assert "text in 4 of its 1,882 values, first '#VALUE!' on line 2" in reading.notes
+    assert "text in 4 of its 1,882 values, first 'tbd' on line 2" in reading.notes
     declared = read(path, settings(["age"], categorical=("age",)))
     assert (declared.letters, declared.notes) == ([], "")
 
@@ -230,7 +230,7 @@ def test_json_kinds_are_declared_only_where_a_topic_would_get_them_wrong(file):
 
 @pytest.fixture
 def parsed_bytes(monkeypatch):
-    monkeypatch.setattr(files, "SAMPLE_BYTES", 512 << 10)
+    monkeypatch.setattr(findings, "SAMPLE_BYTES", 512 << 10)
     sizes, parse = [], JsonReader.parse
 
     def counted(self, data, *rest):
@@ -243,7 +243,8 @@ def parsed_bytes(monkeypatch):
 
 def test_large_json_lines_cost_only_a_sample_that_reaches_the_end(file, parsed_bytes):
     late = as_lines(changed(range(0, 2000, 2), arm="C"))
-    prepared = preflight(file(as_lines(PEOPLE) * 15 + late * 5), settings(COVARIATES))
+    path = file(as_lines(PEOPLE) * 15 + late * 5)
+    prepared = preflight(path, settings(COVARIATES, Input(unit="user")))
     assert prepared.settings.experiments[0].treatments == ("B", "C")
     assert sum(parsed_bytes) <= 512 << 10
 
@@ -261,11 +262,12 @@ def test_large_sorted_json_lines_are_still_caught(file, parsed_bytes, compress, 
 def test_an_idle_experiment_costs_no_second_reading_unless_a_field_is_in_doubt(file, parsed_bytes):
     path = file(as_lines([row | {"test": "busy"} for row in PEOPLE]) * 20)
     busy = settings(["age"], name="busy", allocation={"A": 1, "B": 1}).experiments[0]
+    shared = Input(experiment="test", unit="user")
     for covariate, whole in (("plan", False), ("unheard_of", True)):
         idle = replace(busy, name="idle", covariates=(covariate,))
         parsed_bytes.clear()
-        preflight(path, Settings(experiments=(busy, idle), input=Input(experiment="test")))
-        assert (sum(parsed_bytes) > 512 << 10) == whole
+        preflight(path, Settings(experiments=(busy, idle), input=shared))
+        assert (sum(parsed_bytes) > 768 << 10) == whole
 
 
 def two_experiments(second="banner"):
@@ -315,8 +317,8 @@ def test_doubtful_dates_name_their_cause(file):
     with pytest.raises(InputError, match=r"'01/02/2026', .* day or the month is first.*ISO 8601"):
         preflight(raw_files(file, time="01/02/2026"), raw_settings())
     assert (
-        "dates such as 20260201"
-        in preflight(raw_files(file, time=20260201), raw_settings()).notes[0]
+        "a spreadsheet's day numbers"
+        in preflight(raw_files(file, time=46054), raw_settings()).notes[0]
     )
 
 

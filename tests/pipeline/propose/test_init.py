@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from pipeline._cli import main
 from pipeline._config import parse_settings
 from pipeline._synthetic import Stream
+from subtle import InputError
 from tests.support.files import COVARIATES, as_csv, as_lines, people, read, save
 
 PEOPLE = people(1500)
@@ -58,8 +59,8 @@ def test_a_messy_export_becomes_a_run_that_rejects(tmp_path, init):
     output = init(path)
     experiment, shared = experiment_of(output), parse_settings(output.out).input
     assert (experiment.arm, experiment.control, experiment.metrics[0].outcome) == ("arm", "A", "y")
-    assert (shared.unit, shared.time) == ("user", "signed_up_at")
-    assert experiment.covariates == tuple(name for name in COVARIATES if name != "spend")
+    assert (shared.unit, shared.time) == ("user", None)
+    assert set(experiment.covariates) == {*COVARIATES, "signed_up_at"} - {"spend"}
     assert (experiment.method, experiment.allocation) == ("betting", {"A": 1, "B": 1})
     assert "must be the planned ones" in output.out.replace("\n#", "")
     for reason in [
@@ -136,9 +137,11 @@ def test_what_cannot_be_guessed_is_asked_for(tmp_path, init):
     path = save(tmp_path / "a.csv", as_csv(records))
     assert "Name it with --arm. These have few values: 'colour'" in init(path, status=2).err
     assert "Did you mean 'colour'" in init(path, "--arm", "color", status=2).err
-    guessed = init(path, "--arm", "colour").err
-    assert "'blue' is a guess" in guessed
-    assert "Name the planned one with --outcome" in guessed
+    asked = init(path, "--arm", "colour")
+    assert "Which arm is the control?" in asked.err and '# control = "red"' in asked.out
+    assert "Which outcome was planned?" in asked.err and '# outcome = "n"' in asked.out
+    with pytest.raises(InputError, match="control"):
+        parse_settings(asked.out)
     told = init(path, "--arm", "colour", "--control", "red", "--outcome", "n")
     assert experiment_of(told).control == "red"
     assert "note:" not in told.err
@@ -169,13 +172,15 @@ def test_any_names_stay_text_in_the_configuration(tmp_path, init, name):
         ("hillstrom.csv", ("segment", "No E-Mail", "visit", "betting"), {"conversion", "spend"}),
         ("ACTG175.txt", ("treat", "0", "cd420", "subtle"), {"arms", "pidnum", "cd820", "days"}),
         ("obd_random_men.csv", ("item_id", "0", "click", "betting"), {"timestamp", ""}),
+        ("schoolrct.csv", ("treatment", "0", "outcome.test.score", "subtle"), {"school"}),
         ("cookie_cats.csv", ("version", "gate_30", "retention_1", "betting"), {"sum_gamerounds"}),
     ],
 )
 def test_the_public_files_get_configurations_that_fit_them(
     shared_data, init, name, roles, left_out
 ):
-    found = parse_settings(init(shared_data / name).out)
+    told = ["--outcome", "cd420"] if name == "ACTG175.txt" else []
+    found = parse_settings(init(shared_data / name, *told).out)
     (experiment,) = found.experiments
     assert (experiment.arm, experiment.control, experiment.metrics[0].outcome) == roles[:3]
     assert experiment.method == roles[3]
