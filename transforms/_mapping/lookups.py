@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import hashlib
 import logging
+import os
 import re
 import threading
 from collections.abc import Collection, Iterator, Sequence
@@ -51,6 +52,8 @@ def with_checksums(settings: Settings) -> Settings:
 
 
 def described(lookup: Lookup) -> Lookup:
+    if "://" not in lookup.file and lookup.file != "-":  # workers run in other folders
+        lookup = dataclasses.replace(lookup, file=os.path.abspath(os.path.expanduser(lookup.file)))
     if lookup.checksum and lookup.columns is not None:
         return lookup
     with _opened(lookup, Request(input=Input(), fields=None)) as reader:

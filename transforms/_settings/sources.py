@@ -1,8 +1,9 @@
 """How to read the inputs' own records, and the tables that add fields to them."""
 
+import os
 import re
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -44,6 +45,20 @@ class Lookup:
 def where_column(expression: str) -> str:
     """The column in which a chunk tells which of its rows meet a condition."""
     return f"where {expression}"
+
+
+def with_files_beside(settings: Any, configuration: str) -> Any:
+    """Look for the files that `Settings` name beside their configuration, before anywhere else."""
+
+    def located(path: str | None) -> Any:
+        beside = os.path.join(os.path.dirname(configuration), path or "")
+        return beside if path and os.path.isfile(beside) else path
+
+    sources = tuple(replace(each, schema=located(each.schema)) for each in settings.sources)
+    lookups = tuple(replace(each, file=located(each.file)) for each in settings.lookups)
+    if (sources, lookups) == (settings.sources, settings.lookups):
+        return settings
+    return replace(settings, sources=sources, lookups=lookups)
 
 
 def check_mapping(sources: Sequence[Source], lookups: Sequence[Lookup]) -> None:

@@ -1,6 +1,7 @@
 import dataclasses
 import pickle
 import uuid
+from pathlib import Path
 
 import pyarrow as pa
 import pyarrow.parquet
@@ -12,6 +13,7 @@ from tests.support.mapping import TOPIC, decoded, settings_for
 from transforms._data.elements import Messages
 from transforms._mapping import Decoder, lookups, with_checksums
 from transforms._settings.pinned import pin
+from transforms._settings.sources import with_files_beside
 
 USERS = "id,spend,plan,y\n1,10.5,pro,9\n2,,free,9\n2,,free,9\n,3,none,9\n"
 
@@ -97,6 +99,18 @@ def test_a_worker_refuses_a_table_that_changed_after_the_launch(table):
     lookups._tables.clear()
     with pytest.raises(StateError, match="restore it"):
         pickle.loads(decoder)(Messages(source=TOPIC, payloads=[b"{}"], positions=[0]))
+
+
+def test_a_table_is_looked_for_beside_the_configuration_first(table, tmp_path, monkeypatch):
+    table()
+    (tmp_path / "here").mkdir()
+    (tmp_path / "here/users.csv").write_text("id,plan\n1,here\n")
+    monkeypatch.chdir(tmp_path / "here")
+    settings = settings_for('[lookups.users]\nfile = "users.csv"\nkey = "id"', ["plan"])
+    for configuration, plan in {"../subtle.toml": "pro", "../other/subtle.toml": "here"}.items():
+        found = with_checksums(with_files_beside(settings, configuration))
+        assert Path(found.lookups[0].file).is_absolute()
+        assert decoded(found, [{"id": 1}]).rows == [{"plan": plan}]
 
 
 def repinned(before, after):
