@@ -33,10 +33,10 @@ def experiment(name, *settings, allocation="A = 1, B = 1", metric='outcome = "bo
 
 
 def users(name, count, day, *, share=0.5, base=0.3, lift=0.0, seed=0):
-    """One day's users. The treatment adds `lift` on mobile."""
+    """One day's users. The treatment adds `lift` on mobile, and elsewhere takes a third of it."""
     random = np.random.default_rng([seed, day])
     mobile, treated = random.random(count) < 0.5, random.random(count) < share
-    bought = random.random(count) < base + lift * mobile * treated
+    bought = random.random(count) < base + np.where(mobile, lift, -lift / 3) * treated
     ages = random.integers(18, 70, count)
     return [
         {
@@ -90,9 +90,11 @@ def test_a_declared_ramp_over_a_trend_keeps_its_level_and_finds_a_group(kafka, t
     with LiveRun(tmp_path, [kafka.url(topic)], configuration) as job:
         assert job.wait_until(len(rows))["rows_total"] == len(rows)
         assert job.stop() == 0
-    rules = {event["experiment"]: event["rule"]["text"] for event in of(job, "rejected")}
-    assert all("platform" in rules.pop(name) for name in ("planted0", "planted1"))
-    assert len(rules) <= 5  # at a level of 0.05, more than 5 of 40 has a chance of 0.014
+    advice = {event["experiment"]: event for event in of(job, "recommendation")}
+    for name in ("planted0", "planted1"):
+        assert advice[name]["action"] == "rule" and "platform" in advice[name]["rule"]["text"]
+    false_alarms = [event for event in of(job, "rejected") if not lifts[event["experiment"]]]
+    assert len(false_alarms) <= 5  # at a level of 0.05, more than 5 of 40 has a chance of 0.014
     assert len(of(job, "warning")) <= 1
 
 
