@@ -162,7 +162,8 @@ def _pooled_variance(rows: Rows, prediction: Prediction, seen: int, initial_size
     # The initial batch is there to show the outcome's tails, which each arm has of its own.
     if np.ptp(uncommon) and smaller_arm < _SMALLER_ARM_SHARE * initial_size:
         return 0.0
-    return float(_null_squares(rows, prediction).mean())
+    observed = prediction.scores(rows) * np.sqrt(rows.propensity * (1 - rows.propensity))
+    return max(float(observed.var()), float(_null_squares(rows, prediction).mean()))
 
 
 def _guarded_variance(

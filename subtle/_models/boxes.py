@@ -23,6 +23,7 @@ _NARROWED = 16  # boxes of two conditions that get a third
 # An effect is of about the size that the rows could just show, unless that is implausible.
 _SIGNAL, _SIGNAL_PER_EVENT = 16.0, 0.04  # the prior variance of a box's z
 _HOPE = 0.7
+_NEGLIGIBLE = 0.002
 _HOTTEST = 150.0  # χ² of one feature
 
 
@@ -224,8 +225,10 @@ class _Search:
         fresh = (np.arange(grid.paired) != features[..., None]).all(axis=1)
         usable = fresh & (shift < 0.7 * both[1, :, None])
         priors = usable * priors[:, None] * (2 * _PRIOR_BOXES[2] / _PRIOR_BOXES[1] / len(grid))
-        self._thirds = self._scan(within, priors, features, unseen).step
-        self._narrowed, self._narrowed_features = meets, features
+        third = self._scan(within, priors, features, unseen)
+        kept = third.weight.sum(axis=1) > _NEGLIGIBLE * self._weight  # the rest cost only time
+        self._thirds = third.step[kept]
+        self._narrowed, self._narrowed_features = meets[kept], features[kept]
 
 
 def _shared_evidence(table: Table, sums: np.ndarray, hope: float) -> Evidence:

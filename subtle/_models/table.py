@@ -75,6 +75,8 @@ class Table:
 
         Where two features were not paired before, they are taken not to interact so far.
         """
+        if all(map(np.array_equal, vars(grid).values(), vars(self.grid).values())):
+            return self
         old, table = self.grid, Table.empty(grid)
         table.totals[:] = self.totals
         before, after = old.cells(values), grid.cells(values)
