@@ -1,7 +1,7 @@
 """Warnings that a file's rows were not assigned one by one with the chances that the test takes."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pyarrow as pa
@@ -98,7 +98,7 @@ def was_assigned(column: ColumnProfile, balance: Balance) -> bool:
 
 
 def may_split_allocation(
-    column: ColumnProfile, found: Imbalance, outcomes: list[ColumnProfile]
+    column: ColumnProfile, found: Imbalance, outcomes: Sequence[ColumnProfile]
 ) -> bool:
     """Whether the arms may differ in a column because the allocation does, and not as an effect."""
     if found.restates or column.is_id or meaning.after_treatment(column, outcomes):

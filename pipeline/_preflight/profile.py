@@ -90,7 +90,8 @@ class ColumnProfile:
         if self.is_numeric:
             named = self.is_called(r"ts|(event |unix )?(time|timestamp|epoch)( ms| s)?")
             late = self.mentions("at|ts|time|timestamp|date") and np.nanmin(self.numbers) > 5e8
-            return bool(named or late)
+            packed = self.mentions("date|day|dt|ds") and self.share_like(r"^20\d{6}$") > 0.8
+            return bool(named or late or packed)
         return self.share_like(r"^(\d{4}[-/]\d\d[-/]\d\d|\d\d?[./]\d\d?[./]\d{4})") > 0.8
 
     @cached_property

@@ -63,7 +63,7 @@ class Assignment:
         if len(self._parts) > 1:
             return (
                 f"The arms' shares {self._cause}. Correct `allocation` and `splits` from the plan "
-                "and uncomment them. Until then a run withholds its findings."
+                "and uncomment them. Until then no finding can be trusted."
             )
         return (
             f"The arms' shares {self._cause}. Add the planned `allocation`, or log each row's "

@@ -87,7 +87,8 @@ class Draft:
 
     def _barred(self, columns: dict[str, ColumnProfile]) -> dict[str, str]:
         """The columns that no rule may use, whatever their values."""
-        layout, barred = self._layout, {}
+        layout = self._layout
+        barred: dict[str, str] = {}
         recipe, looked_up = (
             layout.hints.recipe,
             {n for each in layout.lookups for n in each.columns or ()},

@@ -66,7 +66,8 @@ def lay_out(tables: Sequence[Table], shared: Input, hints: Hints, name: str) -> 
             recipe.name and table.shape.sql.keys() >= {*recipe.time[:1], *recipe.event[:1]}
         ):
             table.follow(recipe)
-    hints, lookups = dataclasses.replace(hints, recipe=recipe), []
+    hints = dataclasses.replace(hints, recipe=recipe)
+    lookups: list[Lookup] = []
     sources = [table.source for table in tables]
     if len(tables) > 1:
         tables, lookups, hints = tie(tables, hints)
@@ -76,6 +77,12 @@ def lay_out(tables: Sequence[Table], shared: Input, hints: Hints, name: str) -> 
     _find_experiments(layout, rows, name)
     if hints.unit is None:
         _find_cluster(layout)
+    if layout.input.unit and layout.events is None:
+        # Rows of several experiments would repeat any unit.
+        unit = columns_of(layout.experiments[0].table)[layout.input.unit]
+        layout.is_cluster = len(unit.levels) < 0.8 * unit.filled and not roles.is_person(
+            unit, hints
+        )
     return layout
 
 

@@ -136,9 +136,9 @@ def _offer_bounds(metric: Proposed, values: np.ndarray) -> None:
         metric.offers["bounds"] = [low, high]
         metric.remarks["bounds"] = "values beyond these would count as the bound"
     metric.notes.append(
-        f"{few} rows hold {share:.0%} of the variance of {metric.name!r}, which can hide an effect "
-        "or feign one. `cap` or `bounds` limits them, and the finding is then about the limited "
-        "outcome."
+        f"The {few} most extreme rows hold {share:.0%} of the variance of {metric.name!r}, which "
+        "can hide an effect or feign one. `cap` or `bounds` limits them, and the finding is then "
+        "about the limited outcome."
     )
 
 

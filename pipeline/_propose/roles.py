@@ -84,7 +84,14 @@ def units(columns: Columns, hints: Hints) -> list[ColumnProfile]:
         and len(column.levels) > max(column.filled / 100, min(10, column.filled - 1))
     ]
     most = max((column.filled for column in likely), default=0)
-    return sorted(likely, key=lambda column: column.filled < 0.98 * most)
+    # Accounts are the units only if they were assigned whole, which the arms show.
+    return sorted(likely, key=lambda c: (c.filled < 0.98 * most, c.mentions("account")))
+
+
+def is_person(unit: ColumnProfile, hints: Hints) -> bool:
+    """Whether a unit's rows are one person's visits, and not a store's or an account's people."""
+    named = any(map(unit.is_called, _UNITS)) and not unit.mentions("account")
+    return named or unit.name in hints.recipe.unit
 
 
 def time(columns: Columns, hints: Hints) -> ColumnProfile | None:

@@ -113,7 +113,7 @@ class Files(Table):
         request = files.Request(input=self._input, fields=None)
         chosen = self._origins[:: -(-len(self._origins) // _SHAPE_FILES)]
         records: list[Record] = []
-        twice = {}
+        twice: dict[str, str] = {}
         for origin in chosen:
             reader = files.open_reader(origin, request)
             own = None

@@ -174,6 +174,22 @@ def test_a_users_sessions_are_combined_whatever_the_ids_look_like(init, random, 
     assert proposed.experiment.metrics[0].aggregate == aggregate
 
 
+@pytest.mark.parametrize(("whole", "unit"), [(True, "account_id"), (False, "user_id")])
+def test_accounts_are_the_units_only_if_they_were_assigned_whole(init, random, whole, unit):
+    account = random.integers(0, 200, ROWS)
+    variant = np.where(account % 2 if whole else coin(random, 0.5), "B", "A")
+    day = 20260301 + np.arange(ROWS) // 300
+    rows = records(
+        account_id=account, user_id=range(ROWS), variant=variant, day=day, y=coin(random)
+    )
+    for proposed in (init(rows), init(rows, "--unit", unit)):
+        assert (proposed.settings.input.unit, proposed.experiment.covariates[-1:]) == (
+            unit,
+            () if whole else ("account_id",),
+        )
+        assert proposed.experiment.metrics[0].aggregate == ("mean" if whole else None)
+
+
 def test_the_unit_can_be_named(init, random, base):
     rows = records(**base, badge=np.arange(ROWS) * 7 % ROWS, y=coin(random))
     assert init(rows, "--unit", "Badge").settings.input.unit == "badge"
@@ -193,7 +209,7 @@ def test_a_few_huge_outcomes_are_pointed_out_and_not_cut_unasked(init, random, b
     assert "variance" not in init(records(**base, revenue=revenue)).said
     revenue[[5, 50]] = 40_000, -30_000
     proposed = init(records(**base, revenue=revenue))
-    assert "3 rows hold 100% of the variance" in proposed.said
+    assert "The 3 most extreme rows hold 100% of the variance" in proposed.said
     assert proposed.experiment.metrics[0].bounds is None
     low, high = proposed.uncommented("bounds =").experiment.metrics[0].bounds
     assert 0 < low < 10 and 60 < high < 200
