@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from pipeline._local.signals import interruptible
+from pipeline._local.store import LocalStore
 from pipeline._terminal import say
 from transforms._data import Event, warning
 from transforms._io import Source, is_stream, open_source
@@ -24,12 +25,15 @@ class Inputs:
     decode: Callable[[Any], list[Any]] = lambda element: [element]
     closed: bool = False
 
-    def add_files(self, names: list[str], *, shuffle: bool) -> None:
+    def add_files(self, names: list[str], store: LocalStore, *, shuffle: bool) -> None:
         from pipeline._preflight import prepare
+        from transforms._experiment import TEST_STEP, Head
 
+        heads = {name: Head.read(store.cells(TEST_STEP, name)) for name in store.keys(TEST_STEP)}
+        kinds = {name: head.screen["kinds"] for name, head in heads.items() if head.screen}
         seed = self.settings.experiments[0].seed
         with interruptible():  # preflight can be long, or wait on a silent pipe
-            prepared = prepare(names, self.settings, shuffle=shuffle, seed=seed)
+            prepared = prepare(names, self.settings, shuffle=shuffle, seed=seed, stored_kinds=kinds)
         self.settings = prepared.settings
         self.sources.append(prepared.source)
         self.warnings += [warning(**fields) for fields in prepared.warnings]
@@ -52,7 +56,7 @@ class Inputs:
 def find_inputs(
     names: list[str],
     settings: Settings,
-    folder: Path,
+    store: LocalStore,
     stopping: Callable[[], bool],
     *,
     shuffle: bool,
@@ -61,9 +65,9 @@ def find_inputs(
     streams = [url for url in names if is_stream(url)]
     inputs = Inputs(with_checksums(settings._for_streams() if streams else settings))
     if files := [name for name in names if not is_stream(name)]:
-        inputs.add_files(files, shuffle=shuffle)
+        inputs.add_files(files, store, shuffle=shuffle)
     if streams:
-        inputs.add_streams(streams, folder, stopping)
+        inputs.add_streams(streams, store.folder, stopping)
     return inputs
 
 

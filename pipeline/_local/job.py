@@ -90,7 +90,7 @@ class Job:
         settings: Settings,
     ) -> Driver:
         inputs = find_inputs(
-            self.inputs, settings, store.path.parent, lambda: signals.stopped, shuffle=self.shuffle
+            self.inputs, settings, store, lambda: signals.stopped, shuffle=self.shuffle
         )
         with contextlib.ExitStack() as on_failure:
             on_failure.callback(inputs.close)

@@ -112,3 +112,15 @@ def test_one_signal_ends_preflight(tmp_path, monkeypatch, capsys, number):
     flags = ["--arm", "variant", "--control", "A", "--outcome", "converted"]
     assert run("-", *flags, folder=tmp_path).status == 1
     assert "interrupted" in capsys.readouterr().err
+
+
+def test_a_running_experiment_keeps_the_kinds_of_its_covariates(tmp_path):
+    text, config = STREAM.configuration(), tmp_path / "subtle.toml"
+    declared = text.replace("covariates =", 'categorical = ["visits"]\ncovariates =')
+    for number, configuration in enumerate((declared, text)):
+        rows = tmp_path / f"{number}.jsonl"
+        rows.write_bytes(b"\n".join(PAYLOADS[1 + 400 * number :][:400]))
+        config.write_text(configuration)
+        result = run(rows, "--config", config, "--state-dir", tmp_path / "state", folder=tmp_path)
+        assert result.status == 0
+    assert result.of("progress")[-1]["n"] == 800
