@@ -50,6 +50,8 @@ def say_fates(totals: Iterable[Health]) -> str:
 
 def tallies(health: Health) -> Iterator[tuple[str, str]]:
     """A label and a text for each count that is kept by metric, by arm or by name."""
+    if exposed := health.tallies.get("exposed"):
+        yield "Exposed", _by_name(exposed, "units")
     for metric, counted in sorted(health.tallies.get("metric_events", {}).items()):
         order = dict.fromkeys([*_EVENT_FATES, *counted])
         parts = [

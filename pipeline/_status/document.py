@@ -7,6 +7,8 @@ from pipeline._status import beside
 from pipeline._status.counts import fates
 from pipeline._status.model import ExperimentStatus, Report, Test
 
+_TALLIES = ("exposed", "metric_events", "unconfigured")
+
 
 def document(report: Report, waiting: Mapping[str, int]) -> dict[str, Any]:
     """`waiting` counts the undelivered events of each output."""
@@ -35,7 +37,7 @@ def _records(status: ExperimentStatus) -> dict[str, Any]:
     return {
         "counts": fates([totals] if totals else []),
         "dead_letters": dict(totals.reasons) if totals else {},
-        "metric_events": totals.tallies.get("metric_events", {}) if totals else {},
+        **{name: totals.tallies.get(name, {}) if totals else {} for name in _TALLIES},
         "warnings": list(status.warnings.values()),
     }
 

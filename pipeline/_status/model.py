@@ -209,10 +209,12 @@ class ExperimentStatus:
         return (self.dropped_share or 0) >= _SERIOUS_LOSS
 
     def is_serious(self, warning: Event) -> bool:
-        if warning.get("doubt") and "treatment" in warning:
+        if warning["code"] in _SERIOUS_CODES:
+            return True
+        if warning.get("doubt") and "treatment" in warning:  # it may have passed
             doubts = (d for test in self.tests.values() for d in test.leading.get("doubts") or ())
             return any(doubt["code"] == warning["code"] for doubt in doubts)
-        return bool(warning.get("doubt")) or warning["code"] in _SERIOUS_CODES
+        return bool(warning.get("doubt"))
 
     @property
     def health(self) -> str:

@@ -128,7 +128,8 @@ def test_an_address_that_cannot_be_had_is_a_clear_mistake(server):
 
 def test_status_tells_of_advice_doubts_counts_and_removed_experiments(tmp_path, store, capsys):
     counts = {"rows": 600, "before_start": 4, "a_later_count": 2, "partly_used": 1}
-    save(store, advice(), doubt_warning(), add=counts, tally={"metric_events": {"m": FATES}})
+    tally = {"metric_events": {"m": FATES}, "exposed": {"A": 310, "B": 290}}
+    save(store, advice(), doubt_warning(), add=counts, tally=tally)
     save(store, advice(), name="old")
     assert main(["status", str(tmp_path)]) == 0
     text = capsys.readouterr().out
@@ -137,6 +138,7 @@ def test_status_tells_of_advice_doubts_counts_and_removed_experiments(tmp_path, 
         f"warning: {NAME}: {DOUBT['message']}",
         "600 rows used, 4 before the start, 2 a later count.",
         "Events of m: 12 in a window (“A” 5, “B” 7), 900 of no exposed unit.",
+        "Exposed: 600 units (“A” 310, “B” 290).",
         "'old' is no longer configured",
         "Last saved at 20",
     ]:
