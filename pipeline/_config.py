@@ -6,7 +6,7 @@ import tomllib
 from pathlib import Path
 
 from subtle._errors import InputError
-from transforms._settings import Settings, from_document
+from transforms._settings import Settings, from_document, with_files_beside
 
 MAX_BYTES = 16 << 20
 
@@ -26,7 +26,7 @@ def load_settings(path: str | Path) -> Settings:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"Cannot read {path}: {cause}. `subtle init FILE` writes one.") from None
     try:
-        return parse_settings(_decode(data))
+        return with_files_beside(parse_settings(_decode(data)), str(path))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
