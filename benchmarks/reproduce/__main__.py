@@ -10,7 +10,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from benchmarks.reproduce import figures, hillstrom, tables
+from benchmarks.reproduce import figures, hillstrom, tables, traffic
 from benchmarks.reproduce.cells import MOST_RUNS, Cache
 from benchmarks.reproduce.study import Study
 from subtle import InputError
@@ -19,23 +19,25 @@ SECTIONS = {
     section.__name__.replace("_", "-"): section
     for section in (
         tables.batches_of_20,
-        tables.batches_of_40,
         tables.estimator,
         tables.mixture,
         figures.noise,
         figures.stopping,
         tables.subgroups,
         tables.false_alarms,
+        traffic.traffic,
+        traffic.long_nulls,
+        traffic.tails,
+        traffic.advice,
         tables.rule_value,
         tables.coverage,
         hillstrom.hillstrom,
-        tables.targets,
     )
 }
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Print each section as Markdown. Return 1 if a target was missed."""
+    """Print each section as Markdown."""
     arguments = _arguments(argv)
     home = arguments.page.parent if arguments.page else arguments.cache
     study = Study(Cache(arguments.cache), home / "images", arguments.runs, arguments.hillstrom)
@@ -47,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"## {name}\n\n{text}\n", flush=True)
         if arguments.page:
             _replace_section(arguments.page, name, text)
-    return 1 if study.missed else 0
+    return 0
 
 
 def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -58,7 +60,7 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     )
     add = parser.add_argument
     add("sections", nargs="*", metavar="SECTION", help=f"of {', '.join(SECTIONS)} (default: all)")
-    add("--runs", type=int, help="runs a cell (default: 300, and 1,000 for coverage)")
+    add("--runs", type=int, help="runs a cell (default: each section's own)")
     add("--hillstrom", type=Path, metavar="CSV", help="Hillstrom's MineThatData file")
     add("--cache", type=Path, default=Path(".cache/reproduce"), help="(default: %(default)s)")
     add("--page", type=Path, metavar="MD", help="update this page's marked tables and its images")

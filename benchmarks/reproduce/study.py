@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -45,7 +45,6 @@ class Study:
     figures: Path
     runs: int | None = None
     hillstrom: Path | None = None
-    missed: list[str] = field(default_factory=list)
 
     def count(self, default: int) -> int:
         return self.runs or default

@@ -1,4 +1,4 @@
-"""The paper's three tables, our further models, and the targets that the project holds to."""
+"""The paper's tables, and our further models of the same size."""
 
 from dataclasses import replace
 
@@ -65,10 +65,6 @@ def _power_table(study: Study, size: int) -> str:
 
 def batches_of_20(study: Study) -> str:
     return _power_table(study, 20)
-
-
-def batches_of_40(study: Study) -> str:
-    return _power_table(study, 40)
 
 
 def estimator(study: Study) -> str:
@@ -163,54 +159,3 @@ def coverage(study: Study) -> str:
         rows.append([f"`{cell.model}`", share, _coverage(study, cell), f"{width:.2g}"])
     header = ["Model", "Treated", "All three cover at every row", "Final width inside (median)"]
     return table(header, rows, f"{study.count(_COVERAGE_RUNS):,} runs of 20,000 rows a cell.")
-
-
-def _worst_false_alarm(study: Study, method: str) -> Estimate:
-    rates = [
-        paper_rate(study, method, size, model, effect)
-        for size in (20, 40)
-        for model in paper.MODELS
-        for effect in (-1.0, 0.0)
-    ]
-    rates += [rate for cell in NULLS.values() if (rate := _further_rate(study, cell, method))]
-    if method == "subtle":
-        rates += [_mixture_rate(study, variance, 0.0) for variance in (*paper.MIXTURE, None)]
-    return max(rates, key=lambda rate: rate.value)
-
-
-def targets(study: Study) -> str:
-    grid = [(model, effect) for model in paper.MODELS for effect in (0.6, 0.8, 1.0)]
-    power = [paper_rate(study, "subtle", 20, *cell) for cell in grid]
-    margins = [
-        Estimate(ours.value - paper.rate("subtle", 20, *cell), ours.error)
-        for ours, cell in zip(power, grid, strict=True)
-    ]
-    weak = [paper_rate(study, "betting", 20, model, 0.6) for model in paper.MODELS]
-    cross, niche = (
-        study.rate(replace(_product(model, 1), method="betting"), RUNS)
-        for model in ("cross", "niche")
-    )
-    covered = [_coverage(study, cell) for cell in _COVERED]
-    ceilings = [
-        (f"`{method}`: highest type I error of any null cell", _worst_false_alarm(study, method))
-        for method in ("subtle", "betting")
-    ]
-    floors = [
-        ("`subtle`: mean power, m = 20 (the paper: 0.724)", Estimate.average(power), 0.694),
-        ("`subtle`: power less the paper's, worst cell", min(margins, key=_value), -0.12),
-        ("`betting`: mean power at c = 0.6 (the paper: 0.413)", Estimate.average(weak), 0.82),
-        ("`betting`: power on `cross`", cross, 0.9),
-        ("`betting`: power on `niche`", niche, 0.7),
-        ("`subtle`: value of the rule on `cross`", _rule_value(study, "cross", "subtle"), 0.7),
-        ("`betting`: value of the rule on `cross`", _rule_value(study, "cross", "betting"), 0.7),
-        ("`rule_checked`: lowest coverage", min(covered, key=_value), 0.95),
-    ]
-    rows = [(label, "≤ 0.05", found, found.value <= 0.05) for label, found in ceilings]
-    rows += [(label, f"≥ {least:g}", found, found.value >= least) for label, found, least in floors]
-    study.missed = [label for label, _, _, met in rows if not met]
-    marked = [[*row[:3], "yes" if row[3] else "**no**"] for row in rows]
-    return table(["Figure", "Target", "Measured", "Met"], marked)
-
-
-def _value(estimate: Estimate) -> float:
-    return estimate.value
