@@ -80,36 +80,39 @@ def add_block(
     terms: np.ndarray,
     steady: bool,
     block: np.ndarray,
+    slots: np.ndarray,
 ) -> int:
     """Add one block of one column, and return its new count of cuts.
 
-    `terms` has each row's part of the four sums, and `block` is zeroed room to work in.
+    `terms` has each row's part of the four sums, and `block`, zeroed, and `slots` are room.
     """
     if not categorical and cut_count <= 0:
         cut_count = _collect(cuts, -cut_count, values)
     size, used = len(values), _SINGLE
+    # A cut at a time, which the processor does for several rows at once.
     for row in range(size):
-        value = values[row]
+        slots[row] = 0
+    for cut in range(0 if categorical else cut_count):
+        at = cuts[cut]
+        for row in range(size):
+            slots[row] += values[row] >= at
+    for row in range(size):
+        value, slot = values[row], slots[row]
         if math.isnan(value):
             slot = _MISSING
         elif categorical:
             slot = int(value) if 0 <= value < _OTHER else _OTHER
         elif cut_count <= 0:
             continue
-        else:
-            slot = 0
-            for cut in range(cut_count):
-                slot += value >= cuts[cut]
         for term in range(4):
-            block[slot, term] += terms[row, term]
+            block[np.uint64(slot), term] += terms[row, term]
         whole = abs(value) < 2.0**53 and value == int(value)
         if whole and (value >= _OTHER or not categorical):
-            own, used = int(value) % _REMAINDERS, len(block)
+            own, used = np.uint64(int(value) % _REMAINDERS), len(block)
             for term in range(4):
-                block[_SINGLE + own, term] += terms[row, term]
-            if not votes[own, 1]:
-                votes[own, 0] = value
-            votes[own, 1] += 1 if votes[own, 0] == value else -1
+                block[np.uint64(_SINGLE) + own, term] += terms[row, term]
+            votes[own, 0] = votes[own, 0] if votes[own, 1] else value
+            votes[own, 1] += 2 * (votes[own, 0] == value) - 1
     if not categorical:
         _beyond_each_cut(block, cut_count)
     for slot in range(used):

@@ -21,6 +21,7 @@ _EMPTY = 2**32 - 1
 # How many rows' worth of trust each bettor puts in the declared chance. The first has next to
 # none: it expects a value to keep its arm.
 _TRUST = np.array([0.05, 1.0, 8.0, 64.0])
+_FAMILIAR = 1024  # rows of a value, from which all bettors stake alike
 _MOST_STAKED = 0.98
 _MOST_WEALTH = 1e100
 _ENOUGH_COMPANY = 0.15  # others with a row's value, on average: the most that variance can grow by
@@ -64,21 +65,35 @@ def bet_on_block(
     """
     for bettor in range(len(_TRUST)):
         wealth[bettor] = min(wealth[bettor], _MOST_WEALTH) + grant / len(_TRUST)
+    shared = 1.0
     for row in range(len(values)):
         if math.isnan(values[row]) or (categorical and values[row] < 0):
             continue
-        slot = _find(keys, counts, np.float64(values[row]).view(np.uint64))
-        rows, p = counts[slot, _ROWS], chance[row]
+        # Find the value's slot. One that is not in the table takes another's place.
+        bits = np.float64(values[row]).view(np.uint64)
+        bits = (bits ^ (bits >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+        bits = (bits ^ (bits >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+        key, half = bits >> np.uint64(33), np.uint64(_HALF)
+        slot = key % half if key <= keys[key % half] else half + key // half % half
+        rows, excess = np.float64(counts[slot, _ROWS]), np.float64(counts[slot, _EXCESS])
+        if key != keys[slot]:
+            keys[slot], rows, excess = key, 0.0, 0.0
+        p = chance[row]
+        surprise = treated[row] - p
         if rows and not math.isnan(drift[row]):
-            excess = counts[slot, _EXCESS] - rows * drift[row]
-            payoff = 1 / p if treated[row] else -1 / (1 - p)
-            for bettor in range(len(_TRUST)):
-                lean = excess / (rows + _TRUST[bettor])
-                lean = min(max(lean, -_MOST_STAKED * p), _MOST_STAKED * (1 - p))
-                wealth[bettor] *= 1 + lean * payoff
+            lead, payoff = excess - rows * drift[row], surprise / (p * (1 - p))
+            low, high = -_MOST_STAKED * p, _MOST_STAKED * (1 - p)
+            if rows >= _FAMILIAR:
+                shared *= 1 + min(max(lead / rows, low), high) * payoff
+            else:
+                for bettor in range(len(_TRUST)):
+                    wealth[bettor] *= (
+                        1 + min(max(lead / (rows + _TRUST[bettor]), low), high) * payoff
+                    )
         if rows < 2**20:  # float32 counts exactly well beyond this
-            counts[slot, _ROWS] += 1
-            counts[slot, _EXCESS] += treated[row] - p
+            counts[slot, _ROWS], counts[slot, _EXCESS] = rows + 1, excess + surprise
+    for bettor in range(len(_TRUST)):
+        wealth[bettor] *= shared
     return wealth[0] + wealth[1] + wealth[2] + wealth[3]
 
 
@@ -92,18 +107,3 @@ def are_common(counts: np.ndarray, rows: float) -> bool:
         pairs += own * (own - 1)
         recent_pairs += recent * (recent - 1)
     return pairs >= _ENOUGH_COMPANY * sampled or recent_pairs >= _ENOUGH_COMPANY * rows
-
-
-@kernel
-def _find(keys: np.ndarray, counts: np.ndarray, bits: np.uint64) -> int:
-    """The slot of a value. One that is not in the table takes another's place."""
-    bits = (bits ^ (bits >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
-    bits = (bits ^ (bits >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
-    key = np.uint32(bits >> np.uint64(33))
-    slot = int(key) % _HALF
-    if key > keys[slot]:
-        slot = _HALF + int(key) // _HALF % _HALF
-    if key != keys[slot]:
-        keys[slot] = key
-        counts[slot, _ROWS] = counts[slot, _EXCESS] = 0
-    return slot

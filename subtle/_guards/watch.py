@@ -83,17 +83,15 @@ class CovariateWatch:
         before, column = self._totals[0], -1
         if rows.shape[1] >= (_EARLY_BLOCK if before < _EARLY_ROWS else _BLOCK):
             scale = len(values) * self._among
+            chance, drift, terms = np.empty(_BLOCK), np.empty(_BLOCK), np.empty((_BLOCK, 4))
+            room = chance, drift, terms, np.zeros_like(self._balance.sums[0]), np.empty(_BLOCK, int)
             column = _watch(
                 rows,
                 self._encoder.categorical,
                 self._totals,
                 tuple(vars(self._balance).values()),
                 tuple(vars(self._repeats).values()),
-                (
-                    np.empty((2, _BLOCK)),
-                    np.empty((_BLOCK, 4)),
-                    np.zeros_like(self._balance.sums[0]),
-                ),
+                room,
                 (scale / BALANCE_ALPHA, scale / REPEATS_ALPHA),
             )
         self._waiting = rows[:, int(self._totals[0] - before) :].copy()
@@ -153,7 +151,7 @@ def _watch(
 ) -> int:
     """Take whole blocks until a column reaches a limit, and return that column or -1."""
     (cuts, cut_counts, sums, votes), (keys, counts, wealth) = balance, repeats
-    chance, drift, terms, block = room[0][0], room[0][1], room[1], room[2]
+    chance, drift, terms, block, slots = room
     stop, found = 0, -1
     while found < 0:
         start, stop = stop, stop + (_EARLY_BLOCK if totals[0] < _EARLY_ROWS else _BLOCK)
@@ -165,7 +163,16 @@ def _watch(
         for c in range(len(categorical)):
             values, levels = rows[c, start:stop], categorical[c]
             cut_counts[c] = add_block(
-                sums[c], votes[c], cuts[c], cut_counts[c], values, levels, terms, steady, block
+                sums[c],
+                votes[c],
+                cuts[c],
+                cut_counts[c],
+                values,
+                levels,
+                terms,
+                steady,
+                block,
+                slots,
             )
             won = bet_on_block(
                 keys[c], counts[c], wealth[c], values, levels, treated, chance, drift, grant
