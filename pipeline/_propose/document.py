@@ -7,6 +7,7 @@ import re
 from dataclasses import dataclass
 from pathlib import PurePath
 
+from pipeline._config import parse_settings
 from pipeline._propose.experiment import Draft
 from pipeline._propose.layout import Layout, lay_out
 from pipeline._propose.roles import Hints
@@ -56,6 +57,11 @@ def propose(inputs: list[str], shared: Input, hints: Hints, encoding: Source) ->
     flags = ["--state-dir", "state"] * layout.live
     flags += ["--shuffle"] * any(draft.is_sorted for draft in drafts)
     text = _head(layout, body.named).text() + body.text()
+    if not questions:
+        try:
+            parse_settings(text)
+        except InputError as error:  # such as more arms than one experiment may test
+            questions.append(f"What should change? As it stands: {error}")
     return Proposal(text, notes, questions, _without_lookups(inputs, layout), flags)
 
 

@@ -37,6 +37,7 @@ class Draft:
         experiment = found.arms.experiment(logged.name if logged else None)
         if layout.events is None:
             refuse_totals(rows.columns, rows.codes)
+        self._note_crossovers()
         self._metrics = self._propose_metrics(columns)
         outcomes = [
             columns.pop(name)
@@ -66,14 +67,27 @@ class Draft:
             is_sorted=self.is_sorted,
         )
 
+    def _note_crossovers(self) -> None:
+        every, unit = columns_of(self._rows.every), self._layout.input.unit
+        if unit and metrics.varies_within(every[self._arms.field], every[unit], 0.05):
+            self.notes.append(
+                f"Many values of {unit!r} come in several arms, and each counts in its first. If "
+                "the rows hold several experiments, set input.experiment. If something else was "
+                "assigned, name it with --unit."
+            )
+
     def _propose_metrics(self, columns: dict[str, ColumnProfile]) -> list[metrics.Proposed]:
         layout = self._layout
         window = "24h" if layout.live or layout.times is None else metrics.window(layout.times)
         if layout.events is not None:
             return metrics.of_events(layout.events, layout.input.event, window, layout.hints)
-        chosen, others = metrics.outcome_columns(columns, layout.hints)
+        # A lookup is from before the experiment, whatever its columns are called.
+        own = {name: column for name, column in columns.items() if name not in layout.looked_up}
+        chosen, others = metrics.outcome_columns(own, layout.hints)
         every, proposed = columns_of(self._rows.every), []
         unit = every.get(layout.input.unit or "")
+        if layout.live and layout.input.time is None:
+            unit = None  # a stream's rows can be combined only within a window
         for column in (*chosen, *others):
             active = column in chosen
             proposed.append(
@@ -89,10 +103,7 @@ class Draft:
         """The columns that no rule may use, whatever their values."""
         layout = self._layout
         barred: dict[str, str] = {}
-        recipe, looked_up = (
-            layout.hints.recipe,
-            {n for each in layout.lookups for n in each.columns or ()},
-        )
+        recipe = layout.hints.recipe
         own = {name for table in layout.tables if table.recipe.name for name in table.shape.sql}
         if layout.is_cluster:
             every = columns_of(self._rows.every)
@@ -101,7 +112,7 @@ class Draft:
             barred |= dict.fromkeys(
                 varying, f"varies within a {unit.name!r}, so it describes no unit"
             )
-        foreign = (name for name in own - looked_up if not recipe.offers(name))
+        foreign = (name for name in own if not recipe.offers(name))
         barred |= dict.fromkeys(
             foreign, f"not known to describe the unit in {recipe.title}'s events"
         )

@@ -49,6 +49,12 @@ class Layout:
     def live(self) -> bool:
         return any(isinstance(table, Stream) for table in self.tables)
 
+    @property
+    def looked_up(self) -> set[str]:
+        """The fields that only a lookup has."""
+        added = {name for lookup in self.lookups for name in lookup.columns or ()}
+        return added.difference(*(table.shape.sql for table in self.tables))
+
     def sql(self, name: str) -> str:
         """How a condition names a field."""
         plain = (
@@ -159,6 +165,12 @@ def _find_experiments(layout: Layout, table: pa.Table, default: str) -> None:
         parts = [(name, table.filter(codes == code), hints) for code, name in enumerate(names)]
     else:
         parts = [(default, table, hints)]
+        if layout.events is None and len(layout.tables) > 1:
+            names = [each.name for each in layout.tables]
+            layout.notes.append(
+                f"No column names an experiment, so {listed(names)} are taken for parts of one. If "
+                "they are several, give each its own configuration."
+            )
     failures = {}
     for name, rows, own in sorted(parts, key=lambda part: part[0]):
         try:

@@ -78,7 +78,10 @@ def _no_outcome(columns: Columns) -> str:
             f"{column.name!r} is named like an outcome, but holds {held}. An outcome must be "
             "numbers, TRUE and FALSE, or yes and no: make one of it under [sources]."
         )
-    return "No column holds numbers that could be an outcome. Give the table of outcomes too."
+    return (
+        "No column beside the arm holds numbers that could be an outcome. A separate table of "
+        "outcomes must have the unit and the time of each event."
+    )
 
 
 def of_column(

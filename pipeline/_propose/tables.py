@@ -106,10 +106,8 @@ def _own_unit(table: Table, unit: ColumnProfile, hints: Hints) -> ColumnProfile 
 def _align(
     table: Table, unit: ColumnProfile, time: str, event: str, hints: Hints, *, paired: bool
 ) -> None:
-    own_unit, own_time = (
-        _own_unit(table, unit, hints),
-        _column(table, time) or roles.time(table.columns, hints),
-    )
+    own_unit = _own_unit(table, unit, hints)
+    own_time = _column(table, time) or roles.time(table.columns, hints)
     if own_time is None or not (own_unit or paired):
         lacking = f"holds the ids of {unit.name!r}" if own_time else "looks like the time"
         raise InputError(
@@ -124,6 +122,10 @@ def _align(
             table.define({name: table.sql(own.name)})
 
 
+def _is_complete(column: ColumnProfile | None) -> bool:
+    return column is not None and bool(column.has_value.all())
+
+
 def _lookup(table: Table, read: list[Table], unit: ColumnProfile, hints: Hints) -> Lookup:
     assert isinstance(table, Files)
     key = _own_unit(table, unit, hints)
@@ -132,14 +134,9 @@ def _lookup(table: Table, read: list[Table], unit: ColumnProfile, hints: Hints) 
         raise InputError(f"{table} looks like a table of units, but it {problem}. Leave it out.")
     # A table that pairs two ids supplies the unit to the records that have only the other.
     ids = roles.units(table.columns, dataclasses.replace(hints, unit=None))
-    lacking = [
-        each
-        for each in read
-        if (own := _column(each, unit.name)) is None or not own.has_value.all()
-    ]
-    key = next(
-        (c for c in ids if c is not key and any(_column(each, c.name) for each in lacking)), key
-    )
+    lacking = [each for each in read if not _is_complete(_column(each, unit.name))]
+    aliases = (c for c in ids if c is not key and any(_column(each, c.name) for each in lacking))
+    key = next(aliases, key)
     if len(key.levels) < 0.9 * key.filled and key.name == unit.name:
         raise InputError(
             f"{table} has several rows for a unit, but no column that looks like their time. If "
@@ -147,12 +144,9 @@ def _lookup(table: Table, read: list[Table], unit: ColumnProfile, hints: Hints) 
         )
     if not any(_column(each, key.name) for each in read) or words(key.name) == "id":
         for each in read:
-            own = (
-                unit.name
-                if unit.name in (each.source.fields or ())
-                else (_column(each, unit.name) or unit).name
-            )
-            each.define({key.name: each.sql(own)})
+            renamed = unit.name in (each.source.fields or ())
+            own = None if renamed else _column(each, unit.name)
+            each.define({key.name: each.sql((own or unit).name)})
     return Lookup(
         name=table.name, file=table.paths[0], key=key.name, columns=tuple(table.shape.sql)
     )

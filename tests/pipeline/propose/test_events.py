@@ -295,6 +295,26 @@ def test_several_tables_run_to_the_planted_result(init):
     assert result.of("rejected")[0]["rule"]["text"] in ("device = 'phone'", "device != 'desk'")
 
 
+def test_a_column_of_a_table_of_users_is_never_the_outcome(init):
+    given = tables(FEW)
+    del given["orders-1.csv"]
+    given["users.csv"] = [row | {"revenue": at % 7} for at, row in enumerate(given["users.csv"])]
+    assert "No column beside the arm holds numbers" in init(given, status=2).said
+
+
+def test_tables_that_may_be_two_experiments_are_not_pooled_in_silence(init):
+    given = {
+        f"{test}.csv": [
+            {"user_id": e.user, "variant": e.label, "y": e.number % 2}
+            for e in FEW
+            if e.test == test
+        ]
+        for test in ("banner", "checkout")
+    }
+    said = init(given).said
+    assert "taken for parts of one" in said and "come in several arms" in said
+
+
 def test_a_table_of_other_ids_is_refused_by_name(init):
     given = tables(FEW)
     given["orders-1.csv"] = [row | {"customer": f"c{row['id']}"} for row in given["orders-1.csv"]]
