@@ -9,7 +9,6 @@ import pyarrow as pa
 
 from pipeline._preflight.arms import arm_codes, treatment_chance
 from pipeline._preflight.profile import ColumnProfile
-from transforms._data import col
 from transforms._settings import Experiment, arm_key
 
 STRONG_DIFFERENCE = 0.25  # standard deviations
@@ -17,6 +16,7 @@ COMMON_SPLITS = [pair for n in (2, 3, 4, 9, 19, 99) for pair in ([1, n], [n, 1])
 SIGNIFICANCE = 1e-6
 _GIVES_AWAY = 0.8  # share of the arm's variance that the covariate explains
 _MANY_VALUES = 40
+_LEAST_VALUES = 3  # in each arm, for a column to be more than another name for it
 _LEAST_P_VALUE = 0.001  # of a split that fits
 
 
@@ -76,25 +76,20 @@ class Balance:
 
     def is_assigned_by(self, column: ColumnProfile) -> bool:
         """Whether rows that share a value share their arm, for several values in each arm."""
-        codes = value_codes(column.values)
-        return any(_keep_to_one_arm(codes[pair.rows], pair) for pair in self._pairs)
-
-
-def value_codes(values: pa.Array) -> np.ndarray:
-    """A number for each different value, and 0 where there is none."""
-    encoded = (col.texts(values) if values.type != pa.float64() else values).dictionary_encode()
-    return encoded.indices.fill_null(-1).to_numpy() + 1
+        return any(_keep_to_one_arm(column.codes[pair.rows], pair) for pair in self._pairs)
 
 
 def _keep_to_one_arm(codes: np.ndarray, pair: _Pair) -> bool:
     sizes = np.bincount(codes)
     repeated = np.flatnonzero(sizes[1:] > 1) + 1
+    if len(repeated) < 2 * _LEAST_VALUES:
+        return False
     size, treated = sizes[repeated], np.bincount(codes, pair.treated)[repeated]
     # Each value counts for a few rows at most, so that one such as "unknown" hides nothing.
     weight = np.minimum(size - 1, 5)
     mixed = weight @ (2 * treated * (size - treated) / (size * (size - 1)))
     by_chance = weight @ (2 * np.bincount(codes, pair.variance)[repeated] / size)
-    both_arms = min((treated == 0).sum(), (treated == size).sum()) >= 3
+    both_arms = min((treated == 0).sum(), (treated == size).sum()) >= _LEAST_VALUES
     # A row in a hundred that comes twice changes the variance by next to nothing.
     matters = (size - 1).sum() >= len(codes) / 100
     return bool(by_chance >= 18 and mixed <= by_chance / 10 and both_arms and matters)
@@ -103,7 +98,7 @@ def _keep_to_one_arm(codes: np.ndarray, pair: _Pair) -> bool:
 def groups_of(column: ColumnProfile) -> np.ndarray:
     """A small number for each row: its level or its decile, and 0 if it is missing."""
     if column.kind in ("categorical", None):
-        return value_codes(column.values)
+        return column.codes
     values = column.numbers
     known = values[~np.isnan(values)]
     edges = np.unique(known)

@@ -24,7 +24,7 @@ def find_kinds(tally: Tally, stored: Kinds, notes: list[str], *, sampled: bool) 
     """The kind of each covariate that the user has not declared, with notes on close calls."""
     found, declared = {}, _declared(tally.experiment)
     for name in (name for name in tally.experiment.covariates if name not in declared):
-        kind, note = tally.values[name].kind, tally.values[name].note
+        kind, note = tally.values[name].decision
         if stored.get(name) not in (None, kind):
             kind, note = stored[name], None
         if note and sampled:

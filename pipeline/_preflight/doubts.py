@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from pipeline._preflight import meaning
 from pipeline._preflight.balance import COMMON_SPLITS, STRONG_DIFFERENCE, Balance, Imbalance, fits
+from pipeline._preflight.covariates import Kinds
 from pipeline._preflight.profile import ColumnProfile, columns_of
 from transforms._settings import Experiment
 
@@ -18,14 +19,14 @@ _DECLARE = "declare each segment's allocation under `splits`, or log each row's 
 
 
 def check_design(
-    experiment: Experiment, own: pa.Table, wide: pa.Table | None
+    experiment: Experiment, own: pa.Table, wide: pa.Table | None, known: Kinds
 ) -> tuple[Experiment, list[dict[str, Any]], list[str]]:
     """Return the experiment with its doubts, their warnings, and notes.
 
     The tables have a row for each unit: `own` of the experiment's fields, `wide` of others too.
     """
     named = (*experiment.covariates, *experiment.watch)
-    columns, balance = columns_of(own), Balance(experiment, own)
+    columns, balance = columns_of(own, known), Balance(experiment, own)
     units = [columns[name] for name in named if balance.is_assigned_by(columns[name])]
     others = _Others(experiment, own, wide) if wide is not None else None
     # Dependent rows throw every column out of balance, so they are named alone.

@@ -30,6 +30,7 @@ from transforms._settings import Experiment, Metric, Settings
 
 SAMPLE_BYTES = 4 << 20
 _SAMPLE_FILES = 16
+_FEW_EXPERIMENTS = 8
 _ROWS_TO_JUDGE_A_PIPE = 1000
 
 
@@ -54,10 +55,13 @@ class Findings:
         self._readers, self._stored, self._shuffle = readers, stored, shuffle
         self._name = readers[0].name if len(readers) == 1 else "The input"
         self._open_ended = any(reader.origin.partial for reader in readers)
-        self._seen = seen = InputTally(settings)
+        pool = not whole and len(settings.experiments) > _FEW_EXPERIMENTS
+        self._seen = seen = InputTally(settings, pool=pool)
         self._whole, self._sampled = whole, False
         for reader, blocks in self._look(settings, whole):
             seen.read(reader, blocks)
+        if not all(values.is_uniform for values in seen.pooled.values() if values.decision[0]):
+            raise SampleTooSmall  # a field may mean one thing here and another there
         try:
             if not self._open_ended or seen.rows >= _ROWS_TO_JUDGE_A_PIPE:
                 self._check_input()
@@ -210,13 +214,13 @@ class Findings:
                 unit = self._seen.settings.input.unit
                 check_order(experiment, first_of_each_unit(rows, unit), tally.outcomes)
         stored = self._stored.get(experiment.name, {})
-        found = find_kinds(tally, stored, notes, sampled=self._sampled)
+        known = found = find_kinds(tally, stored, notes, sampled=self._sampled)
         if not self._shuffle and not any(reader.has_header for reader in self._readers):
             found = {
                 name: kind for name, kind in found.items() if not vote_agrees(tally, name, kind)
             }
         experiment, warnings, more = check_design(
-            with_kinds(experiment, found), tally.units(), wide.units() if wide else None
+            with_kinds(experiment, found), tally.units(), wide.units() if wide else None, known
         )
         if warnings and not self._whole:
             raise SampleTooSmall  # parts of a sorted file are out of balance

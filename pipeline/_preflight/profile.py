@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,7 @@ import pyarrow.compute as pc
 from transforms._data import col, kinds
 
 _ID = r"(.* )?(id|uuid|guid|key|number|num|no)|\w+id|pidnum|index|row|unnamed \d+|(.* )?e ?mail"
+_NUMBERS = (pa.float64(), pa.int64())
 
 
 def words(name: str) -> str:
@@ -22,8 +24,8 @@ def words(name: str) -> str:
 class ColumnProfile:
     """Everything is worked out when first asked for, since most columns are asked little."""
 
-    def __init__(self, name: str, values: pa.Array) -> None:
-        self.name, self.values = name, values
+    def __init__(self, name: str, values: pa.Array, kind: str | None = None) -> None:
+        self.name, self.values, self._kind = name, values, kind
         self.words = words(name)
         self.leaf = words(name.rpartition(".")[2])
 
@@ -43,6 +45,13 @@ class ColumnProfile:
         return int(self.has_value.sum())
 
     @cached_property
+    def codes(self) -> np.ndarray:
+        """A number for each different value, and 0 where there is none."""
+        values = self.values
+        encoded = (values if values.type in _NUMBERS else col.texts(values)).dictionary_encode()
+        return encoded.indices.fill_null(-1).to_numpy() + 1
+
+    @cached_property
     def levels(self) -> Counter[str]:
         codes, names = col.folded(self.values)
         counts = np.bincount(codes + 1, minlength=len(names) + 1)[1:]
@@ -55,7 +64,7 @@ class ColumnProfile:
 
     @cached_property
     def kind(self) -> str | None:
-        return self._counts.kind
+        return self._kind or self._counts.kind
 
     @property
     def is_numeric(self) -> bool:
@@ -105,5 +114,9 @@ class ColumnProfile:
 Columns = dict[str, ColumnProfile]
 
 
-def columns_of(table: pa.Table) -> Columns:
-    return {name: ColumnProfile(name, col.column(table, name)) for name in table.column_names}
+def columns_of(table: pa.Table, known: Mapping[str, str | None] | None = None) -> Columns:
+    """`known` has the kinds that need not be found again."""
+    return {
+        name: ColumnProfile(name, col.column(table, name), (known or {}).get(name))
+        for name in table.column_names
+    }

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -64,20 +65,43 @@ def chance_column(arm: str) -> str:
     return f"chance of {arm_key(arm)}"
 
 
+class Counted(kinds.ValueCounts):
+    """A column's counts, which many experiments may share. Ask for `decision` only at the end."""
+
+    @cached_property
+    def decision(self) -> tuple[str | None, str | None]:
+        return self.kind, self.note
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether any part of the column has the kind of the whole."""
+        filled, text, dates = self.counts[kinds.BINARY :].sum(), *self.counts[kinds.TEXT :]
+        plain = self.numbers - self.counts[kinds.CODE]
+        return self.decision[1] is None and filled in (plain, text, dates)
+
+
 class Tally:
     """What the rows of one experiment have shown. With `spare` columns it only keeps a sample."""
 
-    def __init__(self, experiment: Experiment, settings: Settings, spare: Sequence[str]) -> None:
+    def __init__(
+        self,
+        experiment: Experiment,
+        settings: Settings,
+        spare: Sequence[str],
+        pooled: dict[str, Counted],
+    ) -> None:
         self.experiment, self._input = experiment, settings.input
         self.rows = 0
         self.arms: Counter[str] = Counter()
         self.chances: dict[str, tuple[float, float]] = {}  # least and greatest, by arm key
         self.outcomes = [metric.outcome for metric in experiment.metrics if metric.outcome]
         counted = (*self.outcomes, *experiment.covariates)
-        self.values = {
-            name: kinds.ValueCounts(name, truth=name in self.outcomes)
+        self._own = {
+            name: Counted(name, truth=name in self.outcomes)
             for name in (() if spare else counted)
+            if name in self.outcomes or name not in pooled
         }
+        self.values = pooled | self._own
         logged = experiment.propensity
         fields = [settings.input.unit, experiment.arm, *counted, *experiment.watch]
         fields += logged.values() if isinstance(logged, dict) else [logged]
@@ -106,9 +130,7 @@ class Tally:
             for arm, chances in split_weights(view.chunk, self.experiment, self._input).items():
                 table = table.append_column(chance_column(arm), pa.array(chances))
         self.sample.add(table, rows)
-        own = take(view.chunk, rows)
-        for name, values in self.values.items():
-            values.add(col.column(own.table, name), own.source, own.positions)
+        _count_values(self._own, view, rows)
         if isinstance(logged := self.experiment.propensity, str) and len(names) <= _MAX_NAMES:
             chance = col.numbers(view.table[logged].chunk(0).take(rows))[0]
             for code, name in enumerate(names):
@@ -128,10 +150,17 @@ class _View:
 class InputTally:
     """What all the files have shown."""
 
-    def __init__(self, settings: Settings, spare: Sequence[str] = ()) -> None:
+    def __init__(
+        self, settings: Settings, spare: Sequence[str] = (), *, pool: bool = False
+    ) -> None:
+        """With `pool`, each covariate's values are counted once for all experiments."""
         self.settings = settings
+        covariates = (name for each in settings.experiments for name in each.covariates)
+        self.pooled = {name: Counted(name) for name in covariates if pool}
         self.timed = any(experiment._timed for experiment in settings.experiments)
-        self.tallies = {each.name: Tally(each, settings, spare) for each in settings.experiments}
+        self.tallies = {
+            each.name: Tally(each, settings, spare, self.pooled) for each in settings.experiments
+        }
         self._fields = [*settings.fields(), *spare]
         self.passed_over = False  # whether a source's `where` has kept a record out
         self.rows = 0
@@ -161,6 +190,7 @@ class InputTally:
             rows = self._exposures(reader, view)
         if len(rows):
             _need(reader, [shared.experiment])
+        _count_values(self.pooled, view, rows)
         for name, own in by_experiment(take(chunk, rows), self.settings):
             if name is not None and (
                 name in self.experiments or len(self.experiments) < _MAX_NAMES
@@ -184,6 +214,12 @@ class InputTally:
                 _need(reader, [metric.value])
         exposure = [name == shared.exposure.casefold() for name in names]
         return np.flatnonzero(np.array([*exposure, not all_raw])[codes])
+
+
+def _count_values(counts: dict[str, Counted], view: _View, rows: np.ndarray) -> None:
+    positions = view.chunk.positions.take(rows) if counts else None
+    for name, values in counts.items():
+        values.add(view.table[name].chunk(0).take(rows), view.chunk.source, positions)
 
 
 def _need(reader: Reader, fields: Iterable[str | None]) -> None:

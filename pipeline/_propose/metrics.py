@@ -10,7 +10,6 @@ import pyarrow as pa
 
 from pipeline._preflight import meaning
 from pipeline._preflight.arms import arm_codes, listed
-from pipeline._preflight.balance import value_codes
 from pipeline._preflight.profile import ColumnProfile, Columns, columns_of, words
 from pipeline._propose import covariates, roles
 from pipeline._propose.roles import Hints
@@ -109,7 +108,7 @@ def of_column(
 
 def varies_within(column: ColumnProfile, unit: ColumnProfile, share: float = 0.002) -> bool:
     """Whether more than this share of units have several values of the column."""
-    units, values = (value_codes(c.values)[unit.has_value] for c in (unit, column))
+    units, values = (c.codes[unit.has_value] for c in (unit, column))
     pairs = np.unique(units.astype(np.int64) * (values.max(initial=0) + 1) + values)
     return len(pairs) - len(unit.levels) > share * len(unit.levels)
 

@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pipeline._preflight.arms import listed, merged, real_arms
-from pipeline._preflight.balance import value_codes
 from pipeline._preflight.profile import ColumnProfile, Columns, words
 from pipeline._propose.vendors import Recipe
 from subtle._errors import InputError, suggest
@@ -161,7 +160,7 @@ def _parts_units(columns: Columns, unit: ColumnProfile, arm: ColumnProfile) -> C
     """Where units are in several arms, the column within whose values each has one."""
 
     def count(*parts: ColumnProfile) -> int:
-        rows = np.column_stack([value_codes(part.values) for part in parts])
+        rows = np.column_stack([part.codes for part in parts])
         return len(np.unique(rows[unit.has_value & arm.has_value], axis=0))
 
     if (conflicts := count(unit, arm) - len(unit.levels)) < max(len(unit.levels) / 10, 20):

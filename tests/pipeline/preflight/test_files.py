@@ -270,6 +270,17 @@ def test_an_idle_experiment_costs_no_second_reading_unless_a_field_is_in_doubt(f
         assert (sum(parsed_bytes) > 768 << 10) == whole
 
 
+@pytest.mark.parametrize(("odd", "kind"), [(7, "numeric"), ("wide", "categorical")])
+def test_among_many_experiments_each_has_the_kinds_of_its_own_rows(file, odd, kind):
+    rows = [r | {"test": f"e{n % 10}", "size": n if n % 10 else odd} for n, r in enumerate(PEOPLE)]
+    first = settings(["size", "country"]).experiments[0]
+    experiments = tuple(replace(first, name=f"e{number}") for number in range(10))
+    configured = Settings(experiments=experiments, input=Input(experiment="test"))
+    first, *rest = preflight(file(as_csv(rows)), configured).settings.experiments
+    assert "size" in getattr(first, kind)
+    assert {(each.numeric, each.categorical) for each in rest} == {(("size",), ("country",))}
+
+
 def two_experiments(second="banner"):
     first = settings(["age"], name="checkout").experiments[0]
     experiments = (first, replace(first, name=second, covariates=("plan",)))
