@@ -20,7 +20,7 @@ from pipeline._preflight.covariates import Kinds, find_kinds, vote_agrees, with_
 from pipeline._preflight.doubts import check_design
 from pipeline._preflight.others import wide_samples
 from pipeline._preflight.profile import columns_of
-from pipeline._preflight.tally import InputTally, Tally, first_of_each_unit
+from pipeline._preflight.tally import InputTally, Tally
 from pipeline._preflight.totals import refuse_totals
 from subtle._errors import InputError, suggest
 from transforms._data import VOTERS, col, kinds
@@ -210,9 +210,8 @@ class Findings:
             refuse_totals(columns_of(table), arms)
         self._check_metrics(tally)
         if not self._shuffle and not experiment.joined:
-            for rows in (tally.sample.spread, tally.sample.first):
-                unit = self._seen.settings.input.unit
-                check_order(experiment, first_of_each_unit(rows, unit), tally.outcomes)
+            for rows in tally.samples:
+                check_order(experiment, rows, tally.outcomes)
         stored = self._stored.get(experiment.name, {})
         known = found = find_kinds(tally, stored, notes, sampled=self._sampled)
         if not self._shuffle and not any(reader.has_header for reader in self._readers):

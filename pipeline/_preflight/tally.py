@@ -110,13 +110,18 @@ class Tally:
         budget = SAMPLE_VALUES // len(self._kept) // len(settings.experiments)
         self.sample = RowSample(min(max(budget, 1000), 50_000))
 
+    @cached_property
+    def samples(self) -> list[pa.Table]:
+        """Each unit's first row in the spread sample, and then among the first rows."""
+        sample = self.sample
+        tables = [sample.spread] if sample.is_whole else [sample.spread, sample.first]
+        return [first_of_each_unit(table, self._input.unit) for table in tables]
+
     def units(self) -> pa.Table:
-        """A sample with the first row of each unit."""
-        spread = first_of_each_unit(self.sample.spread, self._input.unit)
-        if self.sample.is_whole or spread.num_rows > 0.999 * self.sample.spread.num_rows:
-            return spread
+        """The sample that shows the units best."""
         # Rows from all over would favour the active units, whom the treatment may have made so.
-        return first_of_each_unit(self.sample.first, self._input.unit)
+        repeats = self.samples[0].num_rows < 0.999 * self.sample.spread.num_rows
+        return self.samples[-1 if repeats else 0]
 
     def add(self, view: "_View", rows: np.ndarray) -> None:
         self.rows += len(rows)

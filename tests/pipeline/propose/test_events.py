@@ -230,6 +230,7 @@ def test_each_recipe_is_tested_and_documented():
     assert {recipe.title for recipe in recipes()} <= set(re.findall(r"(?m)^## (.*)", page))
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(
     "shape",
     [segment, ga4, posthog, amplitude, statsig, launchdarkly, snowplow, growthbook, otlp, debezium],
