@@ -20,7 +20,6 @@ from transforms._io.files.reader import FilePart, Request, TextReader
 from transforms._io.files.text import HEAD_BYTES, Text, is_utf8, skip, whole_lines
 
 _REMARKS = rb"(?:\s*(?://|```)[^\n]*\n)*+\s*+"
-_REMARK = re.compile(rb"\A" + _REMARKS)
 _ARRAY = re.compile(_REMARKS + rb"(?=\[\s*(?:[{\]]|\Z))")
 _INDENTED = re.compile(_REMARKS + rb"(?=\{\s*\n|\[\s*\[)")
 _LINES = re.compile(_REMARKS + rb'\{\s*["}]')
@@ -91,12 +90,13 @@ class JsonReader(TextReader):
 
     def _find_table(self, head: bytes) -> Table | None:
         """The table in the first document, if that is more than one record."""
-        first, ended, rest = _REMARK.sub(b"", head).partition(b"\n")
-        if not ended and len(first) > HEAD_BYTES // 16:
-            lines = whole_lines(self._as_lines(super().pieces(False)), self.name)
-            first, _, rest = _REMARK.sub(b"", next(lines, b"")).partition(b"\n")
+        lines = _documents([head])
+        first = next(lines, b"")
+        if len(first) > HEAD_BYTES // 16 and head.endswith(first):  # it may go on
+            lines = _documents(whole_lines(self._as_lines(super().pieces(False)), self.name))
+            first = next(lines, b"")
         # With no fields to go by, several documents are as likely to be events that hold lists.
-        if self.request.fields is None and rest.strip():
+        if self.request.fields is None and any(lines):
             return None
         return find_table(_loaded(first), self.request.fields, self.name)
 
@@ -126,9 +126,14 @@ class JsonReader(TextReader):
         return _one_record_a_line(skip(iter(pieces), self._start)[1], self._is_array)
 
 
+def _documents(blocks: Iterable[bytes]) -> Iterator[bytes]:
+    lines = (line for block in blocks for line in block.split(b"\n"))
+    return (line for line in lines if line.strip() and not line.startswith((b"//", b"```")))
+
+
 def _unwrapped(blocks: Iterable[bytes], table: Table) -> Iterator[bytes]:
     """Write the records of each document as lines. One without any is left to be a dead letter."""
-    for line in (line for block in blocks for line in block.split(b"\n") if line.strip()):
+    for line in _documents(blocks):
         records = table.records(_loaded(line))
         if records is None:
             yield line + b"\n"

@@ -121,6 +121,7 @@ FORMS = {
         {"schema": {"fields": [{"name": name} for name in NAMES]}, "data": PEOPLE}
     ),
     "json under two keys, indented": lambda: json.dumps({"a": {"b": PEOPLE}, "n": 1}, indent=2),
+    "json under a key, after a remark": lambda: "// export\n" + json.dumps({"data": PEOPLE}),
     "json in pages": lambda: as_lines(
         {"results": PEOPLE[at : at + 100], "next": at} for at in range(0, 1300, 100)
     ),
