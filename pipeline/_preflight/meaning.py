@@ -38,7 +38,8 @@ _LATER = (
 )
 _ACTIVITY = (
     "seconds|minutes|hours|^days$|time|sessions|visits|views|page ?views|pages|clicks|events|"
-    "orders|purchases|items|cart|basket|scrolls?|score|rating|engagement|status|result|seen|saw"
+    "orders|purchases|items|cart|basket|scrolls?|score|rating|engagement|status|result|seen|saw|"
+    "exposure|exposed|delivered|received|uptake|complied"
 )
 _SHOWN = (
     "url|path|page|screen|title|creative|banner|template|message|copy|price|offer|coupon|promo|"

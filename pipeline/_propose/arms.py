@@ -37,7 +37,7 @@ class Arms:
         if not 2 <= len(sizes) <= roles.MAX_ARMS:
             raise InputError(_no_arms(column, blanks))
         names = list(sizes)
-        if is_large(len(column.values) - column.levels.total(), largest // 10):
+        if len(column.values) - column.levels.total() > max(largest / 100, 10):
             blanks.append("")
         if control := roles.control(names, column, columns, hints):
             others = [name for name in names if name != control]

@@ -65,6 +65,7 @@ class Layout:
 
 def lay_out(tables: Sequence[Table], shared: Input, hints: Hints, name: str) -> Layout:
     """`name` is for an experiment that the records do not name."""
+    tables = [table for table in tables if table.shape.sql] or tables[:1]  # shards may be empty
     recipe = next((table.recipe for table in tables if table.recipe.name), hints.recipe)
     for table in tables:
         # A topic of metric events has a vendor's envelope, but none of its exposures.

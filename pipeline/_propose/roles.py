@@ -37,7 +37,7 @@ _CONTROLS = [
 _HOLDOUT = r"(.* )?hold ?(out|back)( .*)?"
 _EXPERIMENTS = [
     rf"(experiment|exp|ab test|test){_SUFFIX}",
-    rf"(feature flag|flag|feature|toggle|split){_SUFFIX}",
+    r"feature flag( (name|key))?|(flag|feature|toggle|split) (name|key)",
 ]
 _EVENTS = [r"event( name| type)?", r"type|name|action|kind"]
 _EXPOSURES = [r"exposure", r".*(expos|assign|enrol|experiment (viewed|started)|bucket).*"]
@@ -146,12 +146,11 @@ def experiment(columns: Columns, unit: ColumnProfile | None, hints: Hints) -> Co
         if column.name in hints.recipe.experiment:
             return column
         others = {name: other for name, other in columns.items() if other is not column}
-        is_arm = (
-            fold(hints.arm) == fold(column.name) if hints.arm else not arm_scores(others, hints)
-        )
-        # A column called flag or feature is more often a covariate.
-        is_key = column.is_called(_EXPERIMENTS[0]) or not column.is_numeric
-        if not is_arm and is_key and not column.has_fractions:
+        is_arm = ranked_names(column.levels, ["control"]) or not arm_scores(others, hints)
+        if hints.arm:
+            is_arm = fold(hints.arm) == fold(column.name)
+        is_score = column.has_fractions or (column.is_numeric and column.is_called("test"))
+        if not is_arm and not is_score:
             return column
     return _parts_units(columns, unit, arm(columns, hints)) if unit else None
 

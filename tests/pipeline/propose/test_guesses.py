@@ -236,6 +236,18 @@ def test_two_experiments_on_the_same_users_are_not_pooled(init, random, name):
     assert [each.name for each in init(rows).settings.experiments] == ["banner", "checkout"]
 
 
+def test_columns_that_only_sound_like_an_experiment(init, random):
+    rows = records(
+        experiment=random.choice(["control", "exposed"], ROWS),
+        browser=random.choice(["a", "b"], ROWS),
+        split=random.choice(["train", "test"], ROWS),
+        test=random.integers(0, 50, ROWS),
+        y=coin(random),
+    )
+    proposed = init({"nothing.jsonl": [], "data.csv": rows})
+    assert (proposed.settings.input.experiment, proposed.experiment.arm) == (None, "experiment")
+
+
 def test_a_list_gives_a_covariate_for_each_common_item_or_is_named(init, random, base):
     rows = records(**base)
     for row in rows:
