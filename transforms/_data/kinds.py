@@ -41,8 +41,10 @@ def classify(column: pa.Array, *, truth: bool = False) -> np.ndarray:
         classes = _classes(values, np.isinf(values))
     except pa.ArrowInvalid:
         classes = _classes(*col.numbers(words, truth=truth))
-        text = np.flatnonzero(classes == TEXT)
-        classes[text[read_dates(words.take(text)) != NEVER]] = DATE
+        # The pattern for dates takes a millisecond to compile, which most categories can spare.
+        dated = pc.match_substring_regex(words, r"\d\D+\d").to_numpy(zero_copy_only=False)
+        if len(text := np.flatnonzero((classes == TEXT) & dated)):
+            classes[text[read_dates(words.take(text)) != NEVER]] = DATE
     zero_first = pc.and_(pc.starts_with(words, "0"), pc.ascii_is_decimal(words))
     padded = pc.and_(zero_first, pc.greater(pc.binary_length(words), 1))
     classes[padded.to_numpy(zero_copy_only=False)] = CODE
