@@ -77,7 +77,7 @@ def bet_on_block(
         slot = key % half if key <= keys[key % half] else half + key // half % half
         rows, excess = np.float64(counts[slot, _ROWS]), np.float64(counts[slot, _EXCESS])
         if key != keys[slot]:
-            keys[slot], rows, excess = key, 0.0, 0.0
+            keys[slot], rows, excess = key, np.float64(0), np.float64(0)
         p = chance[row]
         surprise = treated[row] - p
         if rows and not math.isnan(drift[row]):
