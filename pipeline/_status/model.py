@@ -15,6 +15,8 @@ FINDINGS = STATUSES[:4]
 _SERIOUS_CODES = {"sample_ratio_mismatch", "suspect_covariate", "absent_event", "mostly_dropped"}
 _SERIOUS_CODES |= {"absent_exposure", "no_event_joined", "no_rows"}
 _SERIOUS_LOSS = 0.1
+# More rows can lift these doubts, so only a test's latest event tells whether one stands.
+_MAY_PASS = ("missing_outcomes", "capped_outcomes", "huge_outcomes")
 
 Key = tuple[Any, ...]
 
@@ -79,8 +81,7 @@ class Test:
             event = self.advice | {"type": "inconclusive"}
         newest = self._newest
         event = event | {name: newest[name] for name in ("doubts", "withheld") if name in newest}
-        # A doubt about one treatment's outcomes may pass, and the test's own events tell of that.
-        lasting = (w for _, w in sorted(self.warnings.items()) if "treatment" not in w)
+        lasting = (w for _, w in sorted(self.warnings.items()) if w["code"] not in _MAY_PASS)
         return with_doubts(event, (w for w in lasting if casts_doubt(w, event)))
 
     @property
@@ -209,12 +210,10 @@ class ExperimentStatus:
         return (self.dropped_share or 0) >= _SERIOUS_LOSS
 
     def is_serious(self, warning: Event) -> bool:
-        if warning["code"] in _SERIOUS_CODES:
-            return True
-        if warning.get("doubt") and "treatment" in warning:  # it may have passed
+        if warning["code"] in _MAY_PASS:
             doubts = (d for test in self.tests.values() for d in test.leading.get("doubts") or ())
             return any(doubt["code"] == warning["code"] for doubt in doubts)
-        return bool(warning.get("doubt"))
+        return bool(warning.get("doubt")) or warning["code"] in _SERIOUS_CODES
 
     @property
     def health(self) -> str:

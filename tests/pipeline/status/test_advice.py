@@ -101,7 +101,7 @@ def test_no_estimate_is_shown_without_its_interval(shown):
     "events",
     [
         [advice(proven=False, doubts=[DOUBT])],
-        [advice(), doubt_warning()],
+        [advice(), doubt_warning(treatment="B")],
         [advice(), event("rule_checked", fresh_rows=9000, doubts=[DOUBT])],
         [event("rule_checked", direction="harm", lower_is_better=True, doubts=[]), doubt_warning()],
         [event("rule_checked"), event("warning", **DOUBT | {"code": "sample_ratio_mismatch"})],
@@ -117,7 +117,7 @@ def test_nothing_in_doubt_is_shown_as_settled_in_any_order(shown, events):
 
 def test_a_doubt_touches_only_its_metric_and_may_pass():
     other = report_of(advice(), doubt_warning(metric="spend"))
-    passing = doubt_warning(metric="converted", treatment="B")
+    passing = doubt_warning(code="missing_outcomes", metric="converted", treatment="B")
     passed = report_of(advice(rows=5000, proven=False, doubts=[DOUBT]), passing, advice())
     assert other.tests[0].proven and passed.tests[0].proven
     assert passed.experiments["checkout"].health == "minor"

@@ -62,8 +62,8 @@ class Alertmanager(Sink):
             for news in [event, *_put_in_doubt(standing.values(), event)]:
                 alert = _alert(news, now)
                 earlier = standing.get(_series(alert), alert)
-                if _progress(earlier) > _progress(alert):
-                    continue  # overtaken on its way here
+                if _has_overtaken(earlier["annotations"], alert["annotations"]):
+                    continue
                 if earlier["labels"] == alert["labels"]:
                     alert["startsAt"] = earlier["startsAt"]
                 else:
@@ -148,10 +148,11 @@ def _series(alert: Alert) -> str:
     return json.dumps([alert["labels"].get(name) for name in _SERIES])
 
 
-def _progress(alert: Alert) -> float:
-    """A count only grows, and so do the rows behind advice."""
-    advice = alert["labels"]["type"] == "recommendation"
-    return float(alert["annotations"].get("rows" if advice else "count", 0))
+def _has_overtaken(standing: Mapping[str, str], new: Mapping[str, str]) -> bool:
+    """Counts and rows only grow. Another `n` is another run: the experiment was started again."""
+    grown = "count" if "count" in new else "rows"
+    same_run = standing.get("n") == new.get("n")
+    return same_run and float(standing.get(grown, 0)) > float(new.get(grown, 0))
 
 
 def _timestamp(seconds: float) -> str:

@@ -91,6 +91,11 @@ def test_new_advice_is_a_new_alert_and_ends_the_old(server, sink):
     assert [alert["labels"] for alert in sink.memory()] == [new["labels"]]
 
 
+def test_the_advice_of_an_experiment_started_again_is_not_taken_for_stale(sink):
+    sink.send([Record.of(advice(rows=90_000)), Record.of(advice("everyone", n=700, rows=3000))])
+    assert [alert["labels"]["action"] for alert in sink.memory()] == ["everyone"]
+
+
 def test_a_later_doubt_takes_back_the_findings_that_it_concerns(sink):
     others = [advice(metric="spend"), advice(experiment="banner")]
     sink.send([Record.of(item) for item in (advice(), *others)])
