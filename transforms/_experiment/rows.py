@@ -105,6 +105,9 @@ def by_experiment(chunk: Chunk, settings: Settings) -> Iterator[tuple[str | None
         if not experiments and all(value != each.name for each in settings.experiments):
             yield value, rows
         for experiment in experiments:
+            if not (experiment._conditions or experiment._timed or "" in experiment.ignored_arms):
+                yield experiment.name, rows
+                continue
             part = take(chunk, rows)
             times = times_of(part, fields if experiment._timed else Input())
             yield experiment.name, rows[members(part, experiment, fields, times).rows]
