@@ -23,7 +23,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from pipeline._local.runner import RoundRunner
+from pipeline._local.runner import Round, RoundRunner
 from pipeline._local.store import LocalStore
 from pipeline._local.tuning import tuned
 from transforms._data.elements import Chunk, Heartbeat
@@ -97,7 +97,7 @@ def run(window: float, users: int, timed: int, live: bool) -> Cost:
             partitions: Any = {"events": "behind" if chunks else "finished"}
             beat = Heartbeat(now=time.time(), partitions=partitions, live=live, final=final)
             started = time.process_time()
-            done = runner.run([*chunks, beat])
+            done = runner.run(Round([*chunks, beat]))
             with store.transaction():
                 pass
             if sent > users - timed:
