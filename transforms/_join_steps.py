@@ -16,7 +16,8 @@ from transforms._stateful import RoundDoFn, RoundHandler, in_rounds
 
 class Joined(NamedTuple):
     packets: Any  # for the test step
-    closing: Any  # not empty if the files have ended and another round would close more windows
+    # In a local run, not empty if the files have ended and another round would close more windows.
+    closing: Any
 
 
 class Join(beam.PTransform):
@@ -39,6 +40,10 @@ class Join(beam.PTransform):
         # would hand one the other's timers, since it tells timers apart by their name alone.
         gathered = (dealt, beats) | "Gather" >> beam.Flatten().with_output_types(Keyed)
         windows = in_rounds(_ShardFn(settings, store)).with_output_types(Keyed)
+        # A cluster finds the step's state by its name, which `with_outputs` would change. Only a
+        # local run needs the second output, and Beam drops what goes to an undeclared one.
+        if store is None:
+            return Joined(gathered | "Windows" >> windows, None)
         closed = gathered | "Windows" >> windows.with_outputs("closing", main="packets")
         return Joined(closed.packets, closed.closing)
 
