@@ -50,9 +50,10 @@ class Job:
         self.flink.restore_from("")
         self._submit(configuration, self.kafka.address)
 
-    def upgrade(self, configuration, brokers):
+    def upgrade(self, configuration, brokers, pending=b""):
+        """Restore from a savepoint in which a step named with `pending` has a timer."""
         self.flink.code = {}
-        self.flink.restore_from(self.flink.stop_with_savepoint())
+        self.flink.restore_from(self.flink.stop_with_savepoint(pending))
         self._submit(configuration, brokers)
 
     def _submit(self, configuration, brokers):
@@ -135,7 +136,7 @@ def test_a_join_outlives_a_new_release_a_lost_machine_and_other_brokers(job):
     job.send(events[:quarter])
     job.progress("banner", 1000)
 
-    job.upgrade(text, job.kafka.address)
+    job.upgrade(text, job.kafka.address, pending=b"Analyse-Join-Windows_")
     job.send(events[quarter : 2 * quarter])
     job.progress("banner", 2800)
 

@@ -147,8 +147,15 @@ class Flink(Server):
     def checkpoint(self) -> None:
         self._operate("/checkpoints")
 
-    def stop_with_savepoint(self) -> str:
-        location = self._operate("/savepoints")["location"]
+    def stop_with_savepoint(self, holding: bytes = b"") -> str:
+        """Take savepoints until one has the text `holding`, and cancel the job."""
+
+        def save() -> str | None:
+            location = self._operate("/savepoints")["location"]
+            files = Path(location.removeprefix("file:")).iterdir()
+            return location if any(holding in file.read_bytes() for file in files) else None
+
+        location = self.wait(save, f"a savepoint with {holding!r}")
         self.cancel()
         return location
 

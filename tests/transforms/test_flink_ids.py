@@ -24,7 +24,8 @@ def ids(*flags, topics=0, raw):
         events = pipeline | beam.Impulse()
         events.is_bounded = False
         events | DetectSubgroups(settings)
-    return {name.removeprefix(PREFIX) for name in pipeline.to_runner_api().components.transforms}
+    steps = pipeline.to_runner_api().components.transforms
+    return {name.removeprefix(PREFIX) for name, step in steps.items() if not step.subtransforms}
 
 
 def test_steps_with_timers_have_the_ids_of_the_first_release():
