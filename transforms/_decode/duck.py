@@ -40,7 +40,7 @@ def select(outputs: list[str], table: pa.Table) -> pa.Table:
     cursor = connection()
     cursor.register("records", _Stream(table))
     try:
-        return cursor.sql(f"SELECT {items} FROM records").to_arrow_table()
+        return _thread.relation(f"SELECT {items} FROM records").to_arrow_table()
     except (duckdb.FatalException, duckdb.InternalException, duckdb.InterruptException):
         raise
     except (duckdb.Error, OSError, pa.ArrowException) as error:
@@ -58,6 +58,9 @@ def connection() -> Any:
     if not hasattr(_thread, "cursor"):
         with _starting:
             _thread.cursor = _database().cursor()
+        # Making a relation costs as much as running it on thousands of rows. It finds its table
+        # by name each time.
+        _thread.relation = functools.lru_cache(maxsize=256)(_thread.cursor.sql)
     return _thread.cursor
 
 
