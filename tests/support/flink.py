@@ -187,8 +187,8 @@ class Flink(Server):
         return outcome
 
     def _jobs(self) -> list[Any]:
-        jobs = self._call("GET", "/jobs")["jobs"]
-        return [job for job in jobs if job["status"] not in ("CANCELED", "FAILED", "FINISHED")]
+        """One that has ended counts too: the next needs the port that its Flink still has."""
+        return self._call("GET", "/jobs")["jobs"]
 
     def _up(self) -> bool:
         try:
@@ -282,6 +282,10 @@ class StandingFlink(Flink):
     def options(self) -> list[str]:
         restore = ["--savepoint_path", self._savepoint] if self._savepoint else []
         return [*super().options(), "--flink_master", f"127.0.0.1:{self._rest_port}", *restore]
+
+    def _jobs(self) -> list[Any]:
+        ended = ("CANCELED", "FAILED", "FINISHED")
+        return [job for job in super()._jobs() if job["status"] not in ended]
 
     def busy_task_managers(self) -> int:
         return sum(bool(_workers_of(manager)) for manager in self._managers)
