@@ -15,11 +15,11 @@ from apache_beam.utils.timestamp import MIN_TIMESTAMP, Timestamp
 from subtle._errors import InputError
 from transforms._data.elements import Heartbeat
 from transforms._flink import keep_timer_ids
-from transforms._gather import BlocksFn, Message, Parcels, blocks
 from transforms._graph import Analyse
 from transforms._hold import HoldUntilSaved
 from transforms._mapping.decoder import Decoder
 from transforms._mapping.lookups import with_checksums
+from transforms._read.gather import BlocksFn, Message, Parcels, blocks
 from transforms._settings.settings import Settings
 from transforms._stateful import round_of
 

@@ -9,8 +9,8 @@ import apache_beam as beam
 from subtle._errors import InputError
 from transforms._data.elements import Heartbeat
 from transforms._data.packets import Keyed
-from transforms._gather import BlocksFn, Message, Parcels
 from transforms._io.pubsub.client import parse_pubsub
+from transforms._read.gather import BlocksFn, Message, Parcels
 from transforms._read.limits import round_seconds
 from transforms._settings.settings import Settings
 from transforms._stateful import round_of

@@ -20,9 +20,9 @@ from tests.support.servers import wait_for
 from transforms import Settings
 from transforms._data.elements import Messages
 from transforms._data.packets import Packet
-from transforms._gather import Message, blocks
 from transforms._io.source import Poll
 from transforms._read import kafka, limits
+from transforms._read.gather import Message, blocks
 from transforms._read.heartbeat import Marks, marks
 
 URL = "kafka://localhost:9092/events"
