@@ -154,7 +154,8 @@ def run(traffic: Traffic, method: Any) -> dict[str, Any]:
     )
     arms = pa.array(["A", "B"]).take(traffic.treated.astype(int))
     table = pa.table(traffic.covariates | {"arm": arms, "y": traffic.outcome.astype(float)})
-    analysis, events = Analysis(experiment, Input(), {}), []
+    analysis = Analysis(experiment, Input(), {})
+    events: list[dict[str, Any]] = []
     for start in range(0, table.num_rows, _CHUNK_ROWS):
         part = table.slice(start, _CHUNK_ROWS)
         chunk = Chunk(source="", table=part, positions=pa.array(np.arange(part.num_rows)))
