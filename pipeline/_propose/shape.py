@@ -48,7 +48,8 @@ def literal(text: str) -> str:
 def shape_of(records: Sequence[Record], is_role: Callable[[str], bool]) -> Shape:
     """Records in which no name `is_role`, such as a unit or an arm, may be batches of others."""
     shape, path = _Walk(records).shape, []
-    while not any(map(is_role, shape.sql)) and (key := _batch_key(records)):
+    # What is inside a list does not count: batches may have had one item each so far.
+    while not any(map(is_role, shape.sql.keys() - shape.derived)) and (key := _batch_key(records)):
         lists = (record[key] for record in records if _are_objects(record.get(key)))
         records = [item for items in lists for item in items][:MAX_RECORDS]
         path.append(identifier(key))

@@ -220,6 +220,13 @@ def test_each_vendors_events_are_read_as_the_plain_ones(init, shape):
     assert as_read(proposed) == plain(FEW)
 
 
+@pytest.mark.parametrize(
+    ("shape", "path"), [(statsig, "data"), (otlp, "resourceLogs.scopeLogs.logRecords")]
+)
+def test_batches_of_one_are_still_batches(init, shape, path):
+    assert init({"events.jsonl": list(map(shape, FEW))}).settings.sources[0].unnest == path
+
+
 def test_json_inside_a_csv_is_reached(init):
     assert as_read(init(list(map(posthog_in_text, FEW)))) == plain(FEW)
 
