@@ -59,7 +59,7 @@ def pipe_through(users, folder):
     return read_lines(folder / "events.jsonl")
 
 
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
 def test_a_state_folder_goes_on(version, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     shutil.unpack_archive(STORED / f"state-format-{version}.zip", tmp_path)
@@ -67,7 +67,10 @@ def test_a_state_folder_goes_on(version, tmp_path, monkeypatch, capsys):
     after = pipe_through(AFTER, tmp_path)
     assert after[: len(before)] == before
     (rejected,) = [event for event in after if event["type"] == "rejected"]
-    last = {event["experiment"]: event for event in after}
+    last = {event["experiment"]: event for event in after if event["type"] != "recommendation"}
+    advice = [event for event in after if event["type"] == "recommendation"]
+    *_, latest = (event for event in advice if event["experiment"] == "decided")
+    assert latest["proven"] and latest["overall"]["n"] > AFTER - BEFORE - 20
     assert rejected in before and last["decided"]["rule"] == rejected["rule"]
     assert rejected["n"] + last["decided"]["fresh_rows"] == AFTER
     assert [last[name]["n"] for name in ("quiet", "also_quiet", "new")] == [AFTER, AFTER, 900]

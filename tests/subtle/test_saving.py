@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from subtle import StateError, SubgroupTest
+from subtle import Advisor, StateError, SubgroupTest
 from tests.support.subgroup import METHODS, feed, messy
 
 STORED = Path(__file__).parent / "stored"
@@ -22,6 +22,25 @@ def test_state_of_format_1_still_loads_and_goes_on(method):
     assert test.result.n == 600
     assert feed(test, data, 610, 640).log_statistic == pytest.approx(AT_ROW_640[method])
     assert "country" in feed(test, data, 640).rule.text
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_advisor_of_format_2_still_loads_and_goes_on(method):
+    """Each is `Advisor(method=method, training_size=400)` after 3,010 rows. Never rewrite them."""
+    advisor = Advisor.from_bytes((STORED / f"{method}-advisor-format-2.bin").read_bytes())
+    before = advisor.advice
+    assert before.n == 3000 and "country" in before.rule.text
+    after = feed(advisor, messy(6000, 0.15), 3010)
+    assert (after.test, after.overall.n, after.proven) == (before.test, 6000, True)
+
+
+def test_a_test_that_had_rejected_in_format_1_becomes_an_advisor():
+    """`SubgroupTest(method="betting")` on these rows, which it had rejected before row 3,000."""
+    advisor = Advisor.from_bytes((STORED / "rejected-format-1.bin").read_bytes())
+    first = advisor.advice
+    assert first.test.rejected and first.rule == first.test.rule and not first.proven
+    advice = feed(advisor, messy(6000, 0.15), 3000)
+    assert (advice.n, advice.proven) == (first.n + 3000, True) and "country" in advice.rule.text
 
 
 def test_only_what_changed_is_written():
