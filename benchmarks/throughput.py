@@ -78,7 +78,8 @@ class Bench:
         configuration = stream.configuration(method=method, unit=False)
         costs = [self.once(path, configuration) for _ in range(repeats or self.repeats)]
         events = map(json.loads, (self.folder / "events.jsonl").read_text().splitlines())
-        ended = sum(event.get("final", False) and not event["withheld"] for event in events)
+        progress = (event for event in events if event["type"] == "progress")
+        ended = sum(event["final"] and not event["withheld"] for event in progress)
         if ended < 0.9 * len(stream.experiments):
             raise SystemExit(f"Only {ended} tests ran to the end of {path}.")
         return sorted(costs, key=lambda cost: cost.seconds)[len(costs) // 2]

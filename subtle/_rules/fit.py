@@ -128,9 +128,9 @@ class _Tree:
         """By the Gini impurity of the target's sign, each row weighted by the target's size."""
         size = self._grid.first_cell[feature + 1] - self._grid.first_cell[feature]
         cells, target = self._cells[feature][rows], self._target[rows]
-        total, weight = np.bincount(cells, target, size), np.bincount(cells, abs(target), size)
+        total = np.bincount(cells, target, size)
+        weight = np.bincount(cells, abs(target), size) + 1e-9
         filled = np.flatnonzero(np.bincount(cells, minlength=size))
-        weight = weight + 1e-9
         if self._grid.ordered[feature]:
             orders = [filled, np.roll(filled, -1)] if filled[0] == 0 else [filled]
         else:

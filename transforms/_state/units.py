@@ -1,7 +1,7 @@
 """Remembers which units have been seen, and in which arm, in ten bytes each."""
 
 from collections.abc import MutableMapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -70,7 +70,8 @@ class SeenUnits:
         self._cells = cells
         self._prefix = prefix
         stored = cells.get(f"{prefix}runs")
-        header = unpack("unit runs", stored)[0] if stored else {"sizes": [], "spelling": SPELLING}
+        fresh: dict[str, Any] = {"sizes": [], "spelling": SPELLING}
+        header = unpack("unit runs", stored)[0] if stored else fresh
         self.spelling: int = header.get("spelling", 1)  # of the ids that were hashed
         self._runs = [self._read(number, size) for number, size in enumerate(header["sizes"])]
 
