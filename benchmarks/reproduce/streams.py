@@ -59,6 +59,7 @@ SHOP = {
     "A level and a number (15%); -2%": _shop(
         lambda x: np.where((x["device"] == 1) & (x["x1"] > 0.4), 0.2, -0.02), categories=True
     ),
+    "Everyone": _shop(lambda _: 0.2),
     "Everyone gains 5%": _shop(lambda _: 0.05),
 }
 NO_EFFECT = _shop(lambda _: 0.0)
