@@ -19,7 +19,7 @@ from transforms._write import URLS_VARIABLE, WriteEvents
 
 _WORKER_VARIABLES = re.compile(r"SUBTLE_((KAFKA|REGISTRY)_\w+|\w+_TOKEN)")
 _TOPIC_SECONDS = 3.0
-TESTS_PER_COMMIT = 25  # each may rewrite about 4 MB in one round
+TESTS_PER_COMMIT = 16  # each may rewrite about 7 MB in one round
 
 
 def check_inputs(inputs: Sequence[str], runner: Runner) -> bool:

@@ -3,6 +3,7 @@ import json
 import apache_beam as beam
 import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.runners.portability.fn_api_runner import worker_handlers
 from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms.window import TimestampedValue
 
@@ -76,7 +77,13 @@ def test_rounds_that_are_shelved_and_put_off_give_the_same_events(streaming, tmp
     assert sorted(event["id"] for event in events) == sorted(event["id"] for event in expected)
 
 
-def test_a_retried_bundle_counts_nothing_twice(tmp_path):
+@pytest.mark.parametrize("lots", [[], [True], [False] * 4 + [True]])
+def test_a_retried_bundle_counts_nothing_twice(lots, tmp_path, monkeypatch):
+    """An attempt may shelve packets that the next leaves in the inbox, or the other way round."""
+    # This runner reuses its cache tokens, so its cache would serve an abandoned attempt's state.
+    monkeypatch.setattr(worker_handlers, "STATE_CACHE_SIZE_MB", 0)
+    drawn = iter(lots)
+    monkeypatch.setattr(_stateful, "is_time_to_empty", lambda _: next(drawn, False))
     elements = [(chunk.sequence, chunk.table) for chunk in chunks(ROWS, [700])]
     events, _ = detect(beam.Create(elements), tmp_path, direct_runner_bundle_repeat=1)
     once = {event["id"]: event for event in events}

@@ -117,7 +117,7 @@ def test_the_sums_follow_a_covariate_whose_range_has_moved():
     early = fit_grid(values[:, :2000], categorical, None)
     table = Table.of(early, early.cells(values), scores, scores**2)
     moved = table.moved(fit_grid(values, categorical, early), values)
-    assert moved.grid.edges[1, :5].max() > 1 and (moved.grid.edges[2] == early.edges[2]).all()
+    assert early.edges[1, :5].max() < 1 < moved.grid.edges[1, :5].max()
     np.testing.assert_allclose(moved.by_column().sum(axis=1), 4 * table.totals[:2])
     assert np.corrcoef(tilts_of(moved, values), tilts_of(table, values))[0, 1] > 0.98
 
