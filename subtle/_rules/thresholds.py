@@ -10,7 +10,7 @@ from subtle._rules.estimate import EffectEstimate
 
 _QUANTILES = np.array([0, 0.005, 0.01, *np.arange(1, 40) / 40, 0.99, 0.995, 1])
 _MOST_EXACT_VALUES = 128
-_PLAUSIBLE = (0.05, 0.95)  # the part of a threshold's posterior in which the roundest wins
+_PLAUSIBLE = (0.01, 0.5, 0.99)  # of a threshold's posterior: the roundest wins, then the nearest
 
 
 def round_cuts(values: np.ndarray) -> list[float]:
@@ -45,8 +45,9 @@ def place_threshold(estimate: EffectEstimate, feature: int, cut: float, rows: np
     weights = nearness**2 * np.exp(log_likelihood - log_likelihood.max())
     passed = np.round(weights.cumsum() / weights.sum(), 5)
     estimate.tilts[rows] = low + (high - low) * np.append(0, passed)[place]
-    first, last = np.searchsorted(passed, _PLAUSIBLE)
-    return roundest(as_written(values[first]), as_written(values[last + 1]))
+    first, middle, last = np.searchsorted(passed, _PLAUSIBLE)
+    likeliest = float(values[middle : middle + 2].mean())
+    return roundest(as_written(values[first]), as_written(values[last + 1]), likeliest)
 
 
 def as_written(value: float) -> float:
@@ -54,14 +55,16 @@ def as_written(value: float) -> float:
     return float(str(np.float32(value)))
 
 
-def roundest(low: float, high: float) -> float:
-    """A number in [low, high) with as few digits as possible."""
+def roundest(low: float, high: float, near: float | None = None) -> float:
+    """A number in [low, high) with as few digits as possible: the lowest, or that most `near`."""
     if low <= 0 < high:
         return 0.0
     top = math.floor(math.log10(max(abs(low), abs(high))))
-    start = Decimal(repr(float(low)))
+    start = Decimal(repr(float(low if near is None else near)))
     for exponent in range(top, top - 15, -1):
         for step in (Decimal(5).scaleb(exponent), Decimal(1).scaleb(exponent)):
-            if low <= (candidate := float(math.ceil(start / step) * step)) < high:
-                return candidate
+            below = math.floor(start / step)
+            candidates = [float(count * step) for count in (below, below + 1)]
+            if inside := [candidate for candidate in candidates if low <= candidate < high]:
+                return min(inside, key=lambda candidate: abs(candidate - float(start)))
     return float(low)
