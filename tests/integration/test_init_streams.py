@@ -53,7 +53,10 @@ def test_a_subscription_keeps_its_messages(pubsub, capsys):
     settings = parse_settings(capsys.readouterr().out)
     assert [each.name for each in settings.experiments] == ["banner", "checkout"]
     assert settings.sources[0].unnest == "data"
-    assert sorted(data for data, _ in pubsub.pull(name)) == sorted(payloads)
+    # A pull that was cancelled may still be given some, which come again after their deadline.
+    again = []
+    wait_for(lambda: again.extend(pubsub.pull(name)) or len(again) >= len(payloads), "them all")
+    assert sorted(data for data, _ in again) == sorted(payloads)
 
 
 def test_an_empty_topic_and_a_registry_with_a_password_are_refused(kafka, capsys):
