@@ -122,7 +122,8 @@ def test_the_transform_delivers_to_all_three(kafka, pubsub, alertmanager):
         events = pipeline | beam.Create(EVENTS, reshuffle=False)
         for url in (kafka.url(topic), pubsub.url(subscription), alertmanager.url):
             events | WriteEvents(url)
-    assert [json.loads(message.value()) for message in kafka.messages(topic)] == EVENTS
+    sent = [json.loads(message.value()) for message in kafka.messages(topic)]
+    assert all(each.pop("time") for each in sent) and sent == EVENTS
     assert len(pubsub.pull(subscription)) == len(EVENTS)
     assert [alert["annotations"]["id"] for alert in alertmanager.alerts()] == [EVENTS[-1]["id"]]
 
