@@ -104,11 +104,10 @@ class Advisor:
         engine = self._test._engine
         return max(engine.training.next_fit - engine.training.seen - len(engine.pending), 1)
 
-    def _baseline(self, covariates: Any, rows: int | None = None) -> np.ndarray | None:
+    def _baseline(self, covariates: Any, rows: int) -> np.ndarray | None:
         """The outcome that the forests expect of some rows that were fed, whatever their arm."""
         engine = self._test._engine
-        if engine.training.model is None or (covariates is None and rows is None):
+        if engine.training.model is None:
             return None
-        rows = len(covariates) if rows is None else rows
         values = engine.encoder.encode(engine.encoder.read(covariates, rows), 0, rows)
         return engine.options.sign * engine.training.model.predict(values, None, 0.0).centre(0.5)

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from subtle._errors import InputError, suggest
-from subtle._models.covariates import as_table
+from subtle._models.columns import as_table
 
 _RIDGE = 1e-6  # keeps a constant covariate or a separable outcome from breaking the fit
 

@@ -153,7 +153,8 @@ def checked_rows(
     _require("outcome", "finite", values, np.isfinite(values), " Drop or fill such rows.")
     if options.method == "betting" and options.bounds is None:
         fix = " For other outcomes give bounds=(low, high); values outside them are capped."
-        _require("outcome", "0 or 1 for the betting test", values, np.isin(values, (0, 1)), fix)
+        binary = (values == 0) | (values == 1)
+        _require("outcome", "0 or 1 for the betting test", values, binary, fix)
     values = options.sign * np.clip(
         values, *options.bounds or (-_LARGEST_OUTCOME, _LARGEST_OUTCOME)
     )

@@ -16,11 +16,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from subtle._errors import InputError
+from subtle._jit import kernel
 from subtle._stored import migration, pack, unpack
 
 _TILTS = np.array([sign * 2.0**power for power in range(-9, 3) for sign in (1, -1)])
 _BLOCK_ROWS_PER_ARM = 10
-_SLICE_ROWS = 16_384
 # Probabilities are summed as integers, so that no sum depends on where a chunk ended.
 _ONE = 2**40
 _COUNTS = ("_observed", "_expected", "_open_observed", "_open_expected", "_before")
@@ -43,7 +43,6 @@ class SampleRatioCheck:
         self.arms = arms
         self.alpha = alpha
         self.mismatch_at: int | None = None
-        self._block_rows = _BLOCK_ROWS_PER_ARM * arms
         self._watched = 1 if arms == 2 else arms  # two arms mirror each other
         self._log_evidence = 0.0
         self._observed = np.zeros(arms, np.int64)
@@ -85,11 +84,12 @@ class SampleRatioCheck:
         if self.mismatch_at is not None:
             return
         codes, weights = self._checked(arm_codes, probabilities)
-        for start in range(0, len(codes), _SLICE_ROWS):
-            rows = slice(start, start + _SLICE_ROWS)
-            self._add(codes[rows], weights if weights.ndim == 1 else weights[rows])
-            if self.mismatch_at is not None:
-                return
+        limit, sums = -math.log(self.alpha), [getattr(self, name) for name in _ARRAYS]
+        room = np.full((self._watched, len(_TILTS) + 1), np.nan)
+        evidence = _add(codes, weights.reshape(-1, self.arms), limit, room, *sums)
+        self._log_evidence = max(self._log_evidence, evidence)
+        if evidence >= limit:
+            self.mismatch_at = int(self._observed.sum())
 
     def update_pair(self, treated: np.ndarray, chance: np.ndarray) -> None:
         """Add rows of two arms. For a chance of treatment that is NaN, take the share so far."""
@@ -119,52 +119,8 @@ class SampleRatioCheck:
         total = sum(weights.T)
         if not ((weights >= 0).all() and np.isfinite(total).all() and np.all(total > 0)):
             raise InputError("Arm probabilities must be finite, not negative and not all zero.")
-        return codes.astype(np.int64), np.rint((weights.T / total).T * _ONE).astype(np.int64)
-
-    def _add(self, codes: np.ndarray, chances: np.ndarray) -> None:
-        """Sum the rows by block, score the full blocks and keep the last one open."""
-        held = int(self._open_observed.sum())
-        full = (held + len(codes)) // self._block_rows
-        block = (held + np.arange(len(codes))) // self._block_rows
-        observed = np.bincount(block * self.arms + codes, minlength=(full + 1) * self.arms)
-        observed = observed.reshape(-1, self.arms)
-        edges = np.clip(np.arange(full + 2) * self._block_rows - held, 0, len(codes))
-        if chances.ndim == 1:
-            expected = np.outer(np.diff(edges), chances)
-        else:
-            running = np.concatenate([np.zeros((1, self.arms), np.int64), chances.cumsum(axis=0)])
-            expected = np.diff(running[edges], axis=0)
-        observed[0] += self._open_observed
-        expected[0] += self._open_expected
-        if full:
-            self._score(observed[:-1], expected[:-1] / _ONE)
-        still_open = self.mismatch_at is None
-        self._open_observed = observed[-1] * still_open
-        self._open_expected = expected[-1] * still_open
-
-    def _score(self, observed: np.ndarray, expected: np.ndarray) -> None:
-        drawn = observed[:, : self._watched, None]
-        chance = expected[:, : self._watched, None] / self._block_rows
-        steps = drawn * _TILTS - self._block_rows * np.log1p(chance * np.expm1(_TILTS))
-        log_ratio = np.concatenate([self._log_ratio[None], steps]).cumsum(axis=0)
-
-        earlier = self._observed.sum() // self._block_rows + np.arange(len(steps))
-        starts = _log_start_weight(earlier)[:, None, None] - log_ratio[:-1]
-        start = np.maximum.accumulate(np.maximum(starts, self._start), axis=0)
-        evidence = (start + log_ratio[1:]).max(axis=(1, 2)) - math.log(self._log_ratio.size)
-
-        crossings = np.flatnonzero(evidence >= -math.log(self.alpha))
-        used = crossings[0] + 1 if len(crossings) else len(steps)
-        self._log_evidence = max(self._log_evidence, float(evidence[:used].max()))
-        counts = np.stack([observed[:used], expected[:used]], axis=1)
-        counts = np.concatenate([[[self._observed, self._expected]], counts]).cumsum(axis=0)
-        later = start[used - 1] > self._start
-        self._before[later] = counts[starts[:used].argmax(axis=0)[later]]
-        self._log_ratio, self._start = log_ratio[used].copy(), start[used - 1].copy()
-        self._observed += observed[:used].sum(axis=0)
-        self._expected = counts[-1, 1].copy()
-        if len(crossings):
-            self.mismatch_at = int(self._observed.sum())
+        whole = np.rint((weights.T / total).T * _ONE).astype(np.int64, order="C")
+        return codes.astype(np.int64), whole
 
     def to_bytes(self) -> bytes:
         """The whole state, of a size that does not grow."""
@@ -201,7 +157,60 @@ def contradicts(rows: int, drawn: int, expected: float, alpha: float) -> bool:
     return bool(np.logaddexp.reduce(log_ratio) >= math.log(len(_TILTS) / alpha))
 
 
-def _log_start_weight(earlier_blocks: np.ndarray) -> np.ndarray:
+@kernel
+def _add(
+    codes: np.ndarray,
+    chances: np.ndarray,
+    limit: float,
+    cumulants: np.ndarray,
+    observed: np.ndarray,
+    expected: np.ndarray,
+    open_observed: np.ndarray,
+    open_expected: np.ndarray,
+    before: np.ndarray,
+    log_ratio: np.ndarray,
+    start: np.ndarray,
+) -> float:
+    """Score each block as it fills, until the log evidence reaches `limit`. Return its highest.
+
+    `cumulants` keeps each watched arm's for every tilt, and last the chance that they are for.
+    """
+    arms, held, seen, highest = len(observed), 0, 0, 0.0
+    for arm in range(arms):
+        held, seen = held + open_observed[arm], seen + observed[arm]
+    size = _BLOCK_ROWS_PER_ARM * arms
+    for row in range(len(codes)):
+        open_observed[codes[row]] += 1
+        for arm in range(arms):
+            open_expected[arm] += chances[min(row, len(chances) - 1), arm]
+        if (held := held + 1) < size:
+            continue
+        weight, best = _log_start_weight(seen // size), -math.inf
+        for arm in range(len(start)):
+            chance = open_expected[arm] / _ONE / size
+            for at in range(len(_TILTS)):
+                if chance != cumulants[arm, -1]:
+                    cumulants[arm, at] = size * math.log1p(chance * math.expm1(_TILTS[at]))
+                if weight - log_ratio[arm, at] > start[arm, at]:
+                    start[arm, at] = weight - log_ratio[arm, at]
+                    for each in range(arms):
+                        before[arm, at, 0, each] = observed[each]
+                        before[arm, at, 1, each] = expected[each]
+                log_ratio[arm, at] += open_observed[arm] * _TILTS[at] - cumulants[arm, at]
+                best = max(best, start[arm, at] + log_ratio[arm, at])
+            cumulants[arm, -1] = chance
+        for arm in range(arms):
+            observed[arm] += open_observed[arm]
+            expected[arm] += open_expected[arm] / _ONE
+            open_observed[arm] = open_expected[arm] = 0
+        held, seen, highest = 0, seen + size, max(highest, best - math.log(start.size))
+        if highest >= limit:
+            break
+    return highest
+
+
+@kernel
+def _log_start_weight(earlier_blocks: int) -> float:
     """Weights 1/log₂(j + 2) − 1/log₂(j + 3): they sum to 1, and fall barely faster than 1/j."""
-    now, following = np.log(earlier_blocks + 2.0), np.log(earlier_blocks + 3.0)
-    return np.log(math.log(2) * np.log1p(1 / (earlier_blocks + 2.0)) / (now * following))
+    now, following = math.log(earlier_blocks + 2.0), math.log(earlier_blocks + 3.0)
+    return math.log(math.log(2) * math.log1p(1 / (earlier_blocks + 2.0)) / (now * following))

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from subtle._advice.advice import Interval, Overall
-from subtle._advice.intervals import Moments, Tails, add_rows, finite, lift, margin
+from subtle._advice.intervals import Moments, Tails, finite, lift, margin
+from subtle._jit import kernel
 from subtle._models.effect import Prediction, difference
 from subtle._models.rows import Rows
 
@@ -51,26 +52,10 @@ class Readout:
     def add(self, rows: Rows, prediction: Prediction | None) -> np.ndarray:
         """Return the rows' `Moments`, as rows × terms."""
         prediction = prediction or _from_the_others(rows)
-        chance, outcome = rows.propensity, rows.outcome
-        last, lowest, highest = self.outcomes
-        terms = np.empty((len(rows), self.sums.shape[2]))
-        with np.errstate(over="ignore", invalid="ignore"):
-            score = prediction.scores(rows) + prediction.cost
-            residual = np.abs(outcome - prediction.centre(1 - chance))
-            pooled = np.square(residual) / (chance * (1 - chance))
-            control = prediction.control + ~rows.treated * (outcome - prediction.control) / (
-                1 - chance
-            )
-            weight = 1 / np.minimum(chance, 1 - chance)
-            jump = pooled * residual * weight
-            terms.T[:] = (
-                *(np.ones(len(rows)), score, np.square(score), pooled),
-                *(control, np.square(control), control * score),
-                *(jump, jump * np.abs(1 - 2 * chance), weight, np.diff(outcome, prepend=last) != 0),
-            )
-        add_rows(terms, np.zeros((1, len(rows)), np.uint8), self.sums)
-        self.outcomes[:] = outcome[-1], min(lowest, outcome.min()), max(highest, outcome.max())
-        return np.ascontiguousarray(terms[:, :4])
+        terms = np.empty((len(rows), len(Moments._fields)))
+        vectors = rows.treated, rows.outcome, rows.propensity, prediction.control, prediction.effect
+        _add(*map(np.ascontiguousarray, vectors), self.outcomes, self.sums[0, 0], terms)
+        return terms
 
     def overall(self, alpha: float, sign: float) -> Overall:
         moments = self.moments
@@ -110,3 +95,33 @@ def _from_the_others(rows: Rows) -> Prediction:
     """Before there is a model, the baseline is the mean of the batch's other rows."""
     mean = (rows.outcome.sum() - rows.outcome) / max(len(rows) - 1, 1)
     return difference(mean, mean, 0.0)
+
+
+@kernel
+def _add(
+    treated: np.ndarray,
+    outcomes: np.ndarray,
+    chances: np.ndarray,
+    baselines: np.ndarray,
+    effects: np.ndarray,
+    seen: np.ndarray,
+    sums: np.ndarray,
+    terms: np.ndarray,
+) -> None:
+    """Add to `Moments` and `_Extras` one row at a time, so that no chunking changes a bit."""
+    for row in range(len(terms)):
+        outcome, chance, baseline = outcomes[row], chances[row], baselines[row]
+        variance, weight = chance * (1 - chance), 1 / min(chance, 1 - chance)
+        centre = baseline + (1 - chance) * effects[row]
+        score = (treated[row] - chance) / variance * (outcome - centre)
+        residual = abs(outcome - (baseline + chance * effects[row]))
+        pooled = residual * residual / variance
+        control = baseline if treated[row] else baseline + (outcome - baseline) / (1 - chance)
+        jump = pooled * residual * weight
+        moments = 1.0, score, score * score, pooled
+        extras = control, control * control, control * score, jump, jump * abs(1 - 2 * chance)
+        for at, term in enumerate((*moments, *extras, weight, 1.0 * (outcome != seen[0]))):
+            sums[at] += term
+        for at, term in enumerate(moments):
+            terms[row, at] = term
+        seen[0], seen[1], seen[2] = outcome, min(seen[1], outcome), max(seen[2], outcome)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from subtle._lazy import exports
 
 if TYPE_CHECKING:
-    from subtle._models.covariates import Encoder, as_days
+    from subtle._models.columns import Columns, as_days
+    from subtle._models.covariates import Encoder
 else:
     __getattr__ = exports(__name__)

@@ -131,15 +131,15 @@ def _find_edges(ascending: np.ndarray, edges: np.ndarray) -> None:
             known -= 1
         for row in range(1, known):
             steps += values[row] != values[row - 1]
-        found, start = 0, 0
+        found, start, size = 0, 0, known // (most + 1)
         for row in range(1, known):
             if values[row] != values[row - 1] and found < most:
-                size = (known - start) // (most + 1 - found)
                 ahead = row + size if row + size < known else known - 1
                 # A value that fills a bin by itself is kept apart from the ones below it.
                 if steps <= most or row - start >= size or values[ahead] == values[row]:
                     edges[feature, found] = values[row - 1]
                     found, start = found + 1, row
+                    size = (known - start) // (most + 1 - found)
 
 
 @kernel

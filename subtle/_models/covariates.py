@@ -1,16 +1,15 @@
-"""Covariates as users hold them, turned into one matrix of numbers."""
+"""Columns of covariates, turned into one matrix of numbers."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from subtle import _stored
 from subtle._errors import InputError, suggest
+from subtle._models.columns import Categories, Column, Columns
 from subtle._models.rows import Rows
 
 NO_CODE = -1  # a level that came while its column's codes were all taken
@@ -19,98 +18,6 @@ _MAX_LEVELS_IN_ALL = 12_000
 _LONGEST_NAME = 100  # longer names are kept as digests, which bounds the state
 _DIGEST = "\0digest:"
 _LARGEST = float(np.finfo(np.float32).max)
-
-
-def as_table(covariates: Any) -> pa.Table:
-    """Return `covariates` as float64, date, timestamp, string, string dictionary and null columns.
-
-    The columns of an array are named x1, x2, …; booleans become the levels "true" and "false".
-    """
-    columns = _named_columns(covariates)
-    names = [name for name, _ in columns]
-    if len(set(names)) < len(names):
-        repeated = next(name for name in names if names.count(name) > 1)
-        raise InputError(f"Two covariates are named {repeated!r}. Rename or drop one.")
-    if not columns and covariates is not None:
-        return pa.table({"rows": pa.nulls(len(covariates))}).select([])
-    arrays = [_as_column(name, column) for name, column in columns]
-    if len({len(array) for array in arrays}) > 1:
-        raise InputError("The covariates differ in length. Give each one value per row.")
-    return pa.Table.from_arrays(arrays, names)
-
-
-def _named_columns(covariates: Any) -> list[tuple[str, Any]]:
-    if covariates is None:
-        return []
-    if isinstance(covariates, pa.Table | pa.RecordBatch):
-        return list(zip(covariates.schema.names, covariates.columns, strict=True))
-    if hasattr(covariates, "to_frame"):  # a Series
-        covariates = covariates.to_frame("x1" if covariates.name is None else covariates.name)
-    if isinstance(covariates, Mapping) or hasattr(covariates, "iloc"):
-        return [(str(name), column) for name, column in covariates.items()]
-    if hasattr(covariates, "__arrow_c_stream__") and hasattr(covariates, "columns"):
-        return _named_columns(pa.table(covariates))
-    # Lists go through objects, or one text column would turn its neighbours into text too.
-    array = covariates if isinstance(covariates, np.ndarray) else np.array(covariates, object)
-    if array.ndim not in (1, 2):
-        raise InputError(
-            "covariates must be an array of rows by columns, a DataFrame, an Arrow table or None, "
-            f"not a {type(covariates).__name__} with {array.ndim} dimensions."
-        )
-    if array.ndim == 1:
-        return [("x1", array)] if len(array) else []
-    return [(f"x{index + 1}", column) for index, column in enumerate(array.T)]
-
-
-def _as_column(name: str, column: Any) -> pa.Array:
-    try:
-        if isinstance(column, pa.ChunkedArray):
-            column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-        elif not isinstance(column, pa.Array):
-            column = pa.array(column, from_pandas=True)
-            if isinstance(column, pa.ChunkedArray):
-                column = column.combine_chunks()
-    except (pa.ArrowException, TypeError, ValueError, OverflowError) as error:
-        raise InputError(
-            f"Covariate {name!r} must be all numbers, all text or all booleans: {error}"
-        ) from None
-    kind, types = column.type, pa.types
-    if types.is_float64(kind) or types.is_string(kind) or types.is_null(kind) or _dated(kind):
-        return column
-    if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind):
-        return column.cast(pa.float64(), safe=False)
-    if types.is_boolean(kind) or types.is_large_string(kind) or types.is_string_view(kind):
-        return column.cast(pa.string())
-    if types.is_dictionary(kind):
-        try:
-            levels = column.dictionary.cast(pa.string())
-        except pa.ArrowException:  # such as the intervals of pandas.cut
-            levels = pa.array([str(level) for level in column.dictionary.to_pylist()], pa.string())
-        return pa.DictionaryArray.from_arrays(column.indices.cast(pa.int32()), levels)
-    raise InputError(f"Covariate {name!r} has type {kind}. Convert it to numbers, dates or text.")
-
-
-def _dated(kind: pa.DataType) -> str | None:
-    return (
-        "date" if pa.types.is_date(kind) else "timestamp" if pa.types.is_timestamp(kind) else None
-    )
-
-
-def as_days(column: pa.Array | pa.ChunkedArray) -> np.ndarray:
-    """Whole days since 1970, in UTC, with NaN for a missing date."""
-    days = column.to_numpy(zero_copy_only=False).astype("datetime64[D]")
-    return np.where(np.isnat(days), np.nan, days.astype(np.int64))
-
-
-@dataclass(frozen=True)
-class _Categories:
-    """A categorical column of one call. Missing values point one past the end of `levels`."""
-
-    indices: pa.Array
-    levels: pa.Array
-
-
-Column = np.ndarray | _Categories | None  # None is a column with nothing but missing values
 
 
 class Encoder:
@@ -131,21 +38,18 @@ class Encoder:
 
     def read(self, covariates: Any, rows: int) -> list[Column]:
         """Check one call's covariates against the earlier ones. An error changes nothing."""
-        table = as_table(covariates)
-        given = table.column_names
-        if given and table.num_rows != rows:
-            raise InputError(f"covariates has {table.num_rows} rows but treated has {rows}.")
-        names = given if self.names is None else self.names
-        if given != names:
-            _check_names(given, names)
-            table = table.select(names)
-        columns = [_read_column(column.chunk(0)) for column in table.columns]
+        given = Columns.of(covariates)
+        if given.names and given.rows != rows:
+            raise InputError(f"covariates has {given.rows} rows but treated has {rows}.")
+        names = given.names if self.names is None else self.names
+        order: Sequence[int] = range(len(names))
+        if given.names != names:
+            _check_names(given.names, names)
+            order = list(map(given.names.index, names))
         kinds = list(self.kinds) or [None] * len(names)
-        for index, column in enumerate(columns):
-            if column is None:
+        for index, at in enumerate(order):
+            if (kind := given.kinds[at]) is None:
                 continue
-            kind = "categorical" if isinstance(column, _Categories) else "numeric"
-            kind = _dated(table.schema.types[index]) or kind
             if kinds[index] not in (None, kind):
                 raise InputError(
                     f"Covariate {names[index]!r} was {kinds[index]} and is now {kind}. "
@@ -155,7 +59,7 @@ class Encoder:
         if self.names is None or kinds != self.kinds:
             self._codes = self._codes or [{} for _ in names]
             self.names, self.kinds, self.revision = names, kinds, self.revision + 1
-        return columns
+        return [given.arrays[at] for at in order]
 
     def encode(
         self, columns: list[Column], start: int, stop: int, dtype: type = np.float32
@@ -164,16 +68,17 @@ class Encoder:
         values: np.ndarray = np.empty((len(columns), stop - start), dtype)
         with np.errstate(over="ignore"):
             for index, column in enumerate(columns):
-                if isinstance(column, _Categories):
-                    values[index] = self._encode_levels(index, column, start, stop)
+                if isinstance(column, Categories):
+                    values[index] = self._encode_levels(index, column[start:stop])
                 else:
                     values[index] = np.nan if column is None else column[start:stop]
         return np.clip(values, -_LARGEST, _LARGEST, out=values)
 
-    def _encode_levels(self, index: int, column: _Categories, start: int, stop: int) -> np.ndarray:
+    def _encode_levels(self, index: int, column: Categories) -> np.ndarray:
         codes, limit = self._codes[index], self._level_limit
-        indices = column.indices.slice(start, stop - start)
-        present = pc.unique(indices).to_numpy()  # in order of first appearance
+        if column.few is not None and all(name in codes for name in column.few):
+            return np.array([*map(codes.get, column.few), np.nan], np.float32)[column.indices]
+        present = pc.unique(column.indices).to_numpy()  # in order of first appearance
         present = present[present < len(column.levels)]
         free = None
         found: list[float] = []
@@ -191,7 +96,7 @@ class Encoder:
             found.append(codes.get(name, NO_CODE))
         lookup = np.empty(len(column.levels) + 1, np.float32)
         lookup[present], lookup[-1] = found, np.nan
-        return lookup[indices.to_numpy()]
+        return lookup[column.indices]
 
     @property
     def _level_limit(self) -> int:
@@ -284,17 +189,3 @@ def _check_names(given: list[str], expected: list[str]) -> None:
             raise InputError(
                 f"Covariate {name!r} was not in the first call. Drop it, or start a new test."
             )
-
-
-def _read_column(column: pa.Array) -> Column:
-    if column.null_count == len(column):
-        return None
-    if _dated(column.type):
-        return as_days(column)
-    if pa.types.is_float64(column.type):
-        numbers = column.to_numpy(zero_copy_only=False)
-        return None if np.isnan(numbers[0]) and np.isnan(numbers).all() else numbers
-    if pa.types.is_string(column.type):
-        column = column.dictionary_encode()
-    indices, levels = column.indices, column.dictionary
-    return _Categories(indices.fill_null(len(levels)) if indices.null_count else indices, levels)

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from subtle._errors import InputError, suggest
-from subtle._models.covariates import as_days, as_table
+from subtle._models.columns import as_days, as_table
 from subtle._rules.clauses import Node, clauses, is_dated, splits
 from subtle._rules.export_flags import as_growthbook, as_jsonlogic
 from subtle._rules.export_sql import dialect_of

@@ -49,7 +49,7 @@ def test_one_arm_of_three_losing_three_percent_of_its_rows_is_noticed():
 
 
 def test_the_starts_share_no_more_than_all_of_alpha():
-    assert 0.9 < np.exp(_log_start_weight(np.arange(1_000_000))).sum() < 1
+    assert 0.9 < np.exp(list(map(_log_start_weight, range(1_000_000)))).sum() < 1
 
 
 @settings(max_examples=40, deadline=None)

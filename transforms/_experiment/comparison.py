@@ -8,6 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from subtle import Advice, Advisor, Result, Rule, SubgroupTest
+from subtle._models import Columns
 from subtle._rules import RuleCheck
 from transforms._data.output import Event
 from transforms._experiment.follow_up import FollowUp
@@ -53,9 +54,10 @@ class Comparison:
         self._reports.outcomes.expect(pair, standing.seen)
         pair = pair.filter(~np.isnan(pair.outcome))
         pair = replace(pair, outcome=limited(pair.outcome, self.question.metric))
-        first = standing.seen
+        first, columns = standing.seen, Columns.of(pair.covariates)
         while (start := standing.seen - first) < len(pair) and not self.result.inconclusive:
-            yield from self._use(pair[start : start + self._room()])
+            part = slice(start, start + self._room())
+            yield from self._use(pair[part], columns[part])
         self._reports.outcomes.catch_up()
         self._save()
 
@@ -108,11 +110,10 @@ class Comparison:
             room = min(room, standing.advice_due - standing.seen, test._steady_rows)
         return int(min(room, 1 << 62))
 
-    def _use(self, part: Pair) -> Iterator[Event]:
+    def _use(self, part: Pair, covariates: Columns) -> Iterator[Event]:
         standing, test, first = self.standing, self._test, self.standing.seen
         if standing.withheld:
             test._allocation.withhold()
-        covariates = part.covariates if part.covariates.num_columns else None
         rows = covariates, part.treated, part.outcome, part.propensity
         baseline = None
         turns: list[tuple[Result, Advice | None]]

@@ -20,6 +20,8 @@ class Pair:
 
     def __getitem__(self, rows: slice) -> "Pair":
         start, stop, _ = rows.indices(len(self))
+        if stop - start == len(self):
+            return self
         propensity = None if self.propensity is None else self.propensity[rows]
         covariates = self.covariates.slice(start, max(stop - start, 0))
         return Pair(covariates, self.treated[rows], self.outcome[rows], propensity)

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pytest
 
 from subtle import InputError, SubgroupTest
-from subtle._models.covariates import as_table
+from subtle._models.columns import as_table
 from subtle._rules.thresholds import as_written
 from tests.support.subgroup import METHODS, feed, messy
 
