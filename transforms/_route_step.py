@@ -1,5 +1,6 @@
 """The step that keys each finished row by its experiment."""
 
+import dataclasses
 import uuid
 from collections import Counter
 from collections.abc import Iterator
@@ -64,6 +65,8 @@ class _RouteFn(beam.DoFn):
             codes, names = col.folded(col.column(chunk.table, fields.event))
             own = np.array([arm_key(name) == arm_key(fields.exposure) for name in names] + [True])
             chunk = take(chunk, np.flatnonzero(own[codes]))
+        if len(self._names) > 1:  # or each `take` would join the table's pieces again
+            chunk = dataclasses.replace(chunk, table=chunk.table.combine_chunks())
         for value, rows, experiments in matches(chunk, self._settings):
             for experiment in experiments:
                 if not experiment.joined:

@@ -1,6 +1,8 @@
 """The `subtle` command. Heavy imports wait until a subcommand runs, so that --help is instant."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import logging
 import os
@@ -43,6 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.print_help(sys.stderr)
         return 2
     _set_up_logging(arguments.verbose)
+    # At its exit Python would spend a second collecting the objects of Beam and numba.
+    atexit.register(gc.freeze)
     try:
         if rest and "beam_arguments" not in arguments:
             raise InputError(f"Unknown argument {rest[0]!r}. {suggest(rest[0], arguments.flags)}")

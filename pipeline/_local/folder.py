@@ -3,6 +3,7 @@
 import contextlib
 import sqlite3
 import zlib
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -21,7 +22,8 @@ class StateFolder:
     def __init__(self, folder: Path) -> None:
         self.folder, self.path = folder, folder / "state.sqlite"
         self._marker = folder / "format"
-        self._pending: dict[Address, bytes | None] = {}  # writes that are not saved yet
+        # Writes that are not saved yet, by step and key and then by name. None deletes.
+        self._pending: defaultdict[tuple[str, str], dict[str, bytes | None]] = defaultdict(dict)
 
     def cells(self, step: str, key: str) -> Cells:
         return _StoredCells(self, step, key)
@@ -100,27 +102,26 @@ class _StoredCells(Cells):
         self._store, self._owner = store, (step, key)
         query = "SELECT name, length(value) FROM cells WHERE step = ? AND key = ?"
         self._sizes: dict[str, int] = dict(store.connection.execute(query, self._owner))
-        for (*owner, name), value in store._pending.items():
-            if tuple(owner) == self._owner:
-                self._note(name, value)
+        for name, value in store._pending[self._owner].items():
+            self._note(name, value)
 
     def __getitem__(self, name: str) -> bytes:
         if name not in self._sizes:
             raise KeyError(name)
         address = (*self._owner, name)
-        if (value := self._store._pending.get(address)) is not None:
+        if (value := self._store._pending[self._owner].get(name)) is not None:
             return value
         query = "SELECT checksum, value FROM cells WHERE step = ? AND key = ? AND name = ?"
         found = self._store.connection.execute(query, address).fetchone()
         return self._store._verified(address, *found)
 
     def __setitem__(self, name: str, value: bytes) -> None:
-        self._store._pending[*self._owner, name] = value
+        self._store._pending[self._owner][name] = value
         self._note(name, value)
 
     def __delitem__(self, name: str) -> None:
         del self._sizes[name]
-        self._store._pending[*self._owner, name] = None
+        self._store._pending[self._owner][name] = None
 
     def __contains__(self, name: object) -> bool:
         return name in self._sizes

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from pipeline._local.folder import StateFolder, checksum
+from pipeline._local.folder import Address, StateFolder, checksum
 from subtle._errors import InputError, RunError, StateError
 from subtle._stored import FORMAT_VERSION
 
@@ -62,7 +62,7 @@ class LocalStore(StateFolder):
         return None if stored is None else json.loads(stored)
 
     def remember(self, name: str, value: Any) -> None:
-        self._pending[_RUN, "", name] = json.dumps(value).encode()
+        self._pending[_RUN, ""][name] = json.dumps(value).encode()
 
     @contextlib.contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
@@ -71,15 +71,9 @@ class LocalStore(StateFolder):
             self.connection.execute("BEGIN IMMEDIATE")
             with self.connection:
                 yield self.connection
-                for address, value in self._pending.items():
-                    self.connection.execute(
-                        "DELETE FROM cells WHERE step = ? AND key = ? AND name = ?", address
-                    )
-                    if value is not None:
-                        self.connection.execute(
-                            "INSERT INTO cells VALUES (?, ?, ?, ?, ?)",
-                            (*address, checksum(address, value), value),
-                        )
+                for owner, cells in self._pending.items():
+                    for name, value in cells.items():
+                        self._write((*owner, name), value)
         self._pending.clear()
 
     def discard(self) -> None:
@@ -90,6 +84,13 @@ class LocalStore(StateFolder):
         """Give the space of deleted cells back to the disk."""
         with self._explained():
             self.connection.execute("VACUUM")
+
+    def _write(self, address: Address, value: bytes | None) -> None:
+        run = self.connection.execute
+        run("DELETE FROM cells WHERE step = ? AND key = ? AND name = ?", address)
+        if value is not None:
+            row = (*address, checksum(address, value), value)
+            run("INSERT INTO cells VALUES (?, ?, ?, ?, ?)", row)
 
     def _prepare(self, durable: bool) -> None:
         run = self.connection.execute

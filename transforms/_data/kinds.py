@@ -67,12 +67,14 @@ class ValueCounts:
         self._before_text = 0
         self._distinct: set[float] = set()  # numbers, until there are many
         self._sample: list[str] = []
+        self._spelt = False  # whether any came as text. The patterns for that are slow to compile
 
     def add(
         self, column: pa.Array, source: str = "", positions: pa.Array | None = None
     ) -> "ValueCounts":
         """Count more of a `col.plain` column. A position of 0 is no known line."""
         classes = classify(column, truth=self._truth)
+        self._spelt |= column.type in (pa.string(), col.MIXED)
         counts = np.bincount(classes, minlength=DATE + 1)
         for class_ in range(BINARY, DATE + 1):
             if counts[class_] and class_ not in self.first:
@@ -129,7 +131,7 @@ class ValueCounts:
                 f"{name!r} is read as codes and not as numbers, because of a leading zero in "
                 f"{self.first[CODE]}. List it under `numeric` if it is a quantity."
             )
-        if len(money := currencies(pa.array(self._sample))) > 1:
+        if self._spelt and len(money := currencies(pa.array(self._sample))) > 1:
             return "categorical", (
                 f"{name!r} is read as categories, because amounts in {' and '.join(sorted(money))} "
                 "cannot be compared. Convert them to one currency."
@@ -172,7 +174,8 @@ class ValueCounts:
 
     def _note_on_text(self) -> str | None:
         sample = pa.array(self._sample)
-        if 2 * days_in_doubt(sample).null_count < len(sample):
+        digits = re.search(r"\d", "".join(self._sample))
+        if digits and 2 * days_in_doubt(sample).null_count < len(sample):
             return (
                 f"{self.name!r} is read as categories, which have no order: {self.first[TEXT]} "
                 "does not show whether the day or the month is first. Write its dates as "
@@ -202,8 +205,11 @@ def are_versions(name: str, words: Iterable[str]) -> bool:
 
 def vote(column: pa.Array, voters: int, name: str = "") -> str | None:
     """The kind of the first values that are not missing, or None if all are."""
-    rows = np.flatnonzero(classify(column) != MISSING)[:voters]
-    return ValueCounts(name).add(column.take(rows)).kind
+    counts = ValueCounts(name).add(column[:voters])
+    if counts.counts[MISSING]:
+        rows = np.flatnonzero(classify(column) != MISSING)[:voters]
+        counts = ValueCounts(name).add(column.take(rows))
+    return counts.kind
 
 
 def is_mixed(column: pa.Array) -> bool:
