@@ -146,22 +146,27 @@ def throughput(kafka: Kafka, folder: Path, options: argparse.Namespace) -> None:
 
 
 def backlog(kafka: Kafka, folder: Path, options: argparse.Namespace) -> None:
-    """An alert leaves when its round is saved, so it waits for up to the longest round."""
-    names = tuple(f"banner{number}" for number in range(200))
+    """From the finding of an alert until a webhook has it, while 200 experiments are behind."""
+    names = tuple(f"{'banner' if number % 10 else 'checkout'}{number}" for number in range(200))
     stream = Stream(rows=options.rows, experiments=names, noise_covariates=6)
     topic = kafka.create_topic()
     kafka.produce(topic, stream.payloads())
     configuration = stream.configuration(method=options.method, unit=options.unit)
-    with LiveRun(folder, [kafka.url(topic)], configuration, forked=False) as job:
+    with (
+        Receiver() as webhook,
+        LiveRun(folder, [kafka.url(topic)], configuration, [webhook.url], forked=False) as job,
+    ):
         while job.metrics()["rows_total"] < stream.rows:
-            time.sleep(5)
+            time.sleep(10)
         job.stop()
-    events = map(orjson.loads, job.events_path.read_bytes().splitlines())
-    gaps = np.diff([datetime.fromisoformat(event["time"]).timestamp() for event in events])
-    rounds = gaps[gaps > 0.05]  # the events of one round are stamped together
+    epoch = time.time() - time.monotonic()
+    waits = [
+        epoch + request.time - datetime.fromisoformat(request.body["time"]).timestamp()
+        for request in webhook.requests
+    ]
     print(
-        f"Rounds after the first, with {len(names)} experiments: median {np.median(rounds):.1f} s, "
-        f"longest {rounds.max():.1f} s"
+        f"{len(waits)} alerts among {len(names)} experiments waited: median "
+        f"{statistics.median(waits):.2f} s, longest {max(waits):.2f} s (target: 1 s)"
     )
 
 

@@ -23,6 +23,7 @@ class _TestFn(RoundDoFn):
     """The stateful test. An experiment's cells hold its forests, sample and running sums."""
 
     STEP = TEST_STEP
+    MAY_WAIT = True
 
     def __init__(self, settings: Settings, store: Store | None) -> None:
         super().__init__(store)

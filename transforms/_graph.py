@@ -43,6 +43,7 @@ class Outputs(NamedTuple):
     events: Any
     dead_letters: Any
     closing: Any = None  # not empty when the join needs one more round
+    put_off: Any = None  # packets that a local round left for the next
 
 
 class Analyse(beam.PTransform):
@@ -65,12 +66,13 @@ class Analyse(beam.PTransform):
             joined = raw | "Join" >> Join(settings, store)
             keyed.append(joined.packets)
             closing = joined.closing
+        tags = ("dead",) if store is None else ("dead", "put_off")
         tested = (
             keyed
             | "Gather" >> beam.Flatten().with_output_types(Keyed)
-            | "Test" >> in_rounds(_TestFn(settings, store)).with_outputs("dead", main="events")
+            | "Test" >> in_rounds(_TestFn(settings, store)).with_outputs(*tags, main="events")
         )
-        return Outputs(tested.events, tested.dead, closing)
+        return Outputs(tested.events, tested.dead, closing, store and tested.put_off)
 
 
 def _parse(element: Any, decoder: Decoder) -> list[Any]:

@@ -36,8 +36,10 @@ class _RouteFn(beam.DoFn):
         self._records = Metrics.counter(METRICS_NAMESPACE, "records")
         self._graph = uuid.uuid4().hex
 
-    def process(self, element: Chunk | DeadLetter | Counts | Heartbeat) -> Iterator[Keyed]:
-        if isinstance(element, DeadLetter):
+    def process(self, element: Chunk | DeadLetter | Counts | Heartbeat | Keyed) -> Iterator[Keyed]:
+        if isinstance(element, tuple):  # routed in an earlier round, and put off
+            yield element
+        elif isinstance(element, DeadLetter):
             self._records.inc()
             yield from self._letters([element])
         elif isinstance(element, Counts):

@@ -9,6 +9,7 @@ import dataclasses
 import inspect
 import random
 import threading
+import time
 import uuid
 import weakref
 from collections import Counter, OrderedDict
@@ -135,6 +136,7 @@ class RoundDoFn(beam.DoFn):
     """
 
     STEP: str
+    MAY_WAIT = False  # whether its local step has the output "put_off"
     INBOX = BagStateSpec("buffer", _ENTRY)
     LOG = BagStateSpec("cells", BytesCoder())
     OTHER_LOG = BagStateSpec("forests", BytesCoder())
@@ -240,6 +242,8 @@ class _LocalFn(beam.DoFn):
         step, store = self._step, self._store
         if not (packets := _waiting[store].pop((step.STEP, key), None)):
             return []
+        if step.MAY_WAIT and time.monotonic() >= store.deadline:
+            return [TaggedOutput("put_off", (key, data)) for data in packets]
         decoded = _cache.take((step._graph, key), store.identity)
         if decoded.handler is None:
             decoded.cells = store.cells(step.STEP, key)

@@ -17,6 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from pipeline._local import put_off
     from pipeline._local.folder import require_state
     from pipeline._local.store import LocalStore
     from transforms._data import NO_EXPERIMENT
@@ -27,7 +28,7 @@ def run(arguments: argparse.Namespace) -> int:
     require_state(folder)
     busy = "Stop it, forget the experiment, and start it again."
     with contextlib.closing(LocalStore(folder, durable=True, if_busy=busy)) as store:
-        steps = (TEST_STEP, "status")
+        steps = (TEST_STEP, "status", put_off.STEP)
         known = {key for step in steps for key in store.keys(step)} - {NO_EXPERIMENT}
         if name not in known:
             raise InputError(f"{folder} holds no experiment {name!r}. {suggest(name, known)}")

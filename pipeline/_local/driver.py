@@ -10,6 +10,7 @@ from typing import Any
 
 from pipeline._local.inputs import Inputs
 from pipeline._local.outbox import Outbox
+from pipeline._local.put_off import PutOff
 from pipeline._local.round import Round
 from pipeline._local.store import LocalStore
 from transforms._data import Chunk, DeadLetter, Event, Heartbeat
@@ -37,6 +38,7 @@ class Driver:
         self._inputs, self._store, self._outbox, self._observers = inputs, store, outbox, observers
         self._positions: dict[str, Any] = store.recall("positions") or {}
         self._sequence: int = store.recall("sequence") or 0
+        self._put_off = PutOff(store)
         self._warnings: list[Event] = []
         self._polls: dict[str, Poll] = {}  # each source's latest, without its elements
         self._live = any(source.live for source in self._sources)
@@ -62,12 +64,11 @@ class Driver:
 
     def run(self, pausing: Callable[[], bool]) -> bool:
         """Return whether the input ended. If not, all is saved, and this may be called again."""
-        while self._warnings or not (pausing() or self._outbox.abandoned):
+        while self._warnings or self._put_off.packets or not (pausing() or self._outbox.abandoned):
             try:
-                elements = self._poll()
+                this = self._resumed() or self._polled()
             except Interrupted:  # told to stop while it waited for a schema registry
                 break
-            this = self._run_round(elements)
             self._commit(this)
             self._report(this)
             if this.final:
@@ -96,8 +97,12 @@ class Driver:
                 _warm_up(experiment.method)
         return elements
 
-    def _run_round(self, elements: list[Any]) -> Round:
-        polls = self._polls.values()
+    def _resumed(self) -> Round | None:
+        packets = list(self._put_off.packets)
+        return self._analyse(Round(packets, urgent=self._live)) if packets else None
+
+    def _polled(self) -> Round:
+        elements, polls = self._poll(), self._polls.values()
         ended = all(poll.finished for poll in polls)
         patience = _IDLE_JOIN_SECONDS if self.settings._joined else _IDLE_SECONDS
         if not (elements or ended or time.monotonic() > self._last_round + patience):
@@ -107,9 +112,14 @@ class Driver:
         elements.append(
             Heartbeat(now=time.time(), partitions=partitions, live=self._live, final=final)
         )
-        this = self._runner.run(Round(elements, ran=True, final=final))
+        this = self._analyse(Round(elements, final=final, urgent=self._live and not final))
         if ended:
             self._closing = bool(this.closing)
+        return this
+
+    def _analyse(self, this: Round) -> Round:
+        self._runner.run(this).ran = True
+        self._put_off.replace(this.put_off)
         self.counters.update(this.counters)
         self._last_round = time.monotonic()
         return this
@@ -132,7 +142,8 @@ class Driver:
         self._positions = positions
         self._outbox.notify()
         for source in self._sources:
-            source.committed(positions[source.name])
+            if source.name in self._polls:
+                source.committed(positions[source.name])
 
     def _report(self, this: Round) -> None:
         for observe in self._observers:

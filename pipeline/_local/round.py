@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from transforms._data import Event
+from transforms._data import Event, Keyed
 
 
 @dataclass
@@ -13,7 +13,9 @@ class Round:
     elements: list[Any]
     ran: bool = False  # a poll that brought nothing needs no pipeline
     final: bool = False
+    urgent: bool = False  # whether to end soon after an alert is found
     events: list[Event] = field(default_factory=list)
     dead_letters: list[Event] = field(default_factory=list)
     closing: list[str] = field(default_factory=list)  # the join's keys that need another round
+    put_off: list[Keyed] = field(default_factory=list)
     counters: dict[str, int] = field(default_factory=dict)

@@ -5,7 +5,9 @@ an unbounded source. Bounded rounds over a store get around all three with the p
 """
 
 import itertools
+import math
 import re
+import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,10 +20,13 @@ from pipeline._local.round import Round
 from pipeline._local.store import LocalStore
 from pipeline._local.tuning import collect_after
 from subtle._errors import InputError, RunError
-from transforms._data import Event
+from transforms._data import is_alert
 from transforms._graph import Analyse
+from transforms._io import timed
 from transforms._settings import Settings
 from transforms._stateful import METRICS_NAMESPACE
+
+_ALERT_SECONDS = 0.15  # for which an urgent round goes on, so that alerts share a commit
 
 # Elements are handed over in memory: `Create` would pickle them into the graph.
 _running: dict[str, Round] = {}
@@ -31,7 +36,7 @@ class RoundRunner:
     """Builds the graph once and runs it as often as there are rounds."""
 
     def __init__(self, settings: Settings, store: LocalStore, beam_arguments: list[str]) -> None:
-        self._name = name = store.identity
+        self._store = store
         self._numbers = itertools.count(1)
         self._options = PipelineOptions(beam_arguments, runner="FnApiRunner")
         direct = self._options.view_as(DirectOptions)
@@ -41,11 +46,11 @@ class RoundRunner:
                 "--direct_num_workers, or use a cluster runner."
             )
         graph = beam.Pipeline(FnApiRunner(), self._options)
-        elements = graph | "Start" >> beam.Impulse() | "Read" >> beam.FlatMap(_read, name)
+        elements = graph | "Start" >> beam.Impulse() | "Read" >> beam.FlatMap(_read, store.identity)
         outputs = elements | "Analyse" >> Analyse(settings, store)
         for kind, output in outputs._asdict().items():
             if output is not None:
-                output | f"Keep {kind}" >> beam.FlatMap(_keep, name, kind)
+                output | f"Keep {kind}" >> beam.FlatMap(_keep, store, kind)
         self._graph = graph.to_runner_api(default_environment=EmbeddedPythonEnvironment.default())
 
     def run(self, this: Round) -> Round:
@@ -54,7 +59,7 @@ class RoundRunner:
         return this
 
     def _run(self, this: Round) -> None:
-        _running[self._name] = this
+        _running[self._store.identity], self._store.deadline = this, math.inf
         graph = type(self._graph)()
         graph.CopyFrom(self._graph)  # The runner rewrites the graph that it is given.
         try:
@@ -62,7 +67,7 @@ class RoundRunner:
         except (InputError, RunError) as error:
             raise type(error)(re.sub(r" \[while running '.*'\]$", "", str(error))) from None
         finally:
-            del _running[self._name]
+            del _running[self._store.identity]
         for counter in result.metrics().query()["counters"]:
             if counter.key.metric.namespace == METRICS_NAMESPACE:
                 name = counter.key.metric.name
@@ -77,5 +82,10 @@ def _read(_: bytes, name: str) -> Iterator[Any]:
         yield elements.pop()
 
 
-def _keep(output: Event, name: str, kind: str) -> None:
-    getattr(_running[name], kind).append(output)
+def _keep(output: Any, store: LocalStore, kind: str) -> None:
+    this = _running[store.identity]
+    if kind == "events":
+        output = timed(output)
+        if this.urgent and is_alert(output):
+            store.deadline = min(store.deadline, time.monotonic() + _ALERT_SECONDS)
+    getattr(this, kind).append(output)

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import os
 import sqlite3
 import uuid
@@ -37,7 +38,7 @@ class LocalStore(StateFolder):
         if_busy: str = "Stop it, or give this one its own --state-dir.",
     ) -> None:
         super().__init__(folder)
-        self.identity = uuid.uuid4().hex
+        self.identity, self.deadline = uuid.uuid4().hex, math.inf
         with contextlib.ExitStack() as stack:
             stack.callback(_lock(folder, if_busy).close)
             with self._explained():

@@ -62,7 +62,7 @@ def prepare(
         never_late = dataclasses.replace(settings.input, allowed_lateness=None)
         settings = dataclasses.replace(settings, input=never_late)
     else:
-        source = files.FileSource(readers)
+        source = files.FileSource(readers, len(settings.experiments))
     notes = [*_reader_notes(readers), *findings.notes]
     return Prepared(settings, source, findings.warnings, notes)
 

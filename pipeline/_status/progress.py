@@ -29,7 +29,7 @@ class Progress:
     ) -> None:
         lag = {name: poll.lag for name, poll in polls.items() if poll.lag is not None}
         fractions = [poll.fraction for poll in polls.values()]
-        done = None if None in fractions else min(f for f in fractions if f is not None)
+        done = None if None in fractions else min((f or 0 for f in fractions), default=None)
         for letter in letters:
             if self.examples.setdefault(letter["reason"], letter) is letter and done is None:
                 say(f"dead letter: {describe_letter(letter)}")

@@ -28,6 +28,7 @@ class Store(Protocol):
     """Keeps cells outside the runner, for local runners, whose own state ends with a pipeline."""
 
     identity: str  # differs each time a store is opened
+    deadline: float  # by `time.monotonic`. From then on a round puts off the keys that may wait
 
     def cells(self, step: str, key: str) -> Cells:
         """Return the cells of one key. Writes to them join the round's transaction."""

@@ -16,6 +16,7 @@ from transforms._io.source import Poll, Source
 POLL_ROWS = 250_000
 POLL_BYTES = 64 << 20
 POLL_LETTERS = 25_000
+_EXPERIMENTS_PER_POLL, _LARGEST_SCALE = 200, 8
 _PATIENCE_SECONDS = 2.0
 _IDENTITY_BYTES = 64 << 10
 
@@ -39,13 +40,17 @@ class Advance:
 
 
 class FileSource(Source):
-    """Reads files one after another. The position has an entry for each file that was begun."""
+    """Reads files one after another. The position has an entry for each file that was begun.
+
+    A round costs each experiment some milliseconds, so polls are larger for many `experiments`.
+    """
 
     name = "files"
     live = False
 
-    def __init__(self, readers: Sequence[Reader]) -> None:
+    def __init__(self, readers: Sequence[Reader], experiments: int = 1) -> None:
         self.readers = readers
+        self._scale = min(max(experiments / _EXPERIMENTS_PER_POLL, 1), _LARGEST_SCALE)
         self._slow = any(reader.origin.partial for reader in readers)
         self._partitions: dict[str, Literal["behind", "caught_up", "finished"]] = {
             reader.name: "behind" for reader in readers
@@ -133,7 +138,7 @@ class FileSource(Source):
     def _read(self, steps: Generator[Advance, None, None]) -> None:
         try:
             for step in steps:
-                load = step.load
+                load = step.load / self._scale
                 with self._change:
                     # Waiting here, with a step in hand, lets the last poll know it is the last.
                     self._change.wait_for(lambda: self._closed or self._load < 1.01)
