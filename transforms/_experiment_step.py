@@ -1,16 +1,15 @@
 """The stateful test: one key, and one set of cells, for each experiment."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.metrics import Metrics, MetricsFilter
 
 from transforms._data.packets import Packet
-from transforms._experiment.analysis import Analysis
 from transforms._experiment.health import Usage, run_failure
-from transforms._experiment.ledger import Ledger, is_final
 from transforms._experiment.status import TEST_STEP
+from transforms._experiment.turn import Turn, Turns
 from transforms._settings.settings import Settings
 from transforms._state.cells import Cells, Store
 from transforms._stateful import METRICS_NAMESPACE, RoundDoFn, RoundHandler
@@ -23,40 +22,44 @@ class _TestFn(RoundDoFn):
     """The stateful test. An experiment's cells hold its forests, sample and running sums."""
 
     STEP = TEST_STEP
-    MAY_WAIT = True
 
     def __init__(self, settings: Settings, store: Store | None) -> None:
         super().__init__(store)
         self._settings = settings
-        self._experiments = {experiment.name: experiment for experiment in settings.experiments}
 
     def open(self, key: str, cells: Cells) -> RoundHandler:
-        if key in self._experiments:
-            return _Metered(key, Analysis(self._experiments[key], self._settings, cells))
-        return _Metered(key, Ledger(key, cells, list(self._settings._matches)))
+        return _Metered(key, Turns(key, self._settings, cells))
+
+    def elsewhere(self, key: str, waiting: Mapping[str, list[bytes]]) -> Iterable[Any] | None:
+        schedule = self._store and self._store.schedule
+        place: Any = schedule.place(key, waiting) if schedule else "here"
+        if place == "later":
+            return [beam.pvalue.TaggedOutput("put_off", (key, data)) for data in waiting[key]]
+        return None if place == "here" else _metered(key, place)
 
 
 class _Metered:
-    """Sorts a handler's outputs for Beam, and mirrors its counts in Beam metrics."""
-
-    def __init__(self, key: str, handler: Analysis | Ledger) -> None:
-        self._key, self._handler = key, handler
+    def __init__(self, key: str, turns: Turns) -> None:
+        self._key, self._turns = key, turns
 
     def advance(self, packets: list[Packet]) -> Iterator[Any]:
-        before = self._handler.health.counts.copy()
-        for output in self._handler.advance(packets):
-            if output["type"] == "dead_letter":
-                yield beam.pvalue.TaggedOutput("dead", output)
-                continue
-            Metrics.counter(METRICS_NAMESPACE, f"{output['type']}_events").inc()
-            if "n" in output:
-                _gauge(output)
-            yield output
-        for name, amount in (self._handler.health.counts - before).items():
-            Metrics.counter(METRICS_NAMESPACE, name).inc(amount)
-        if is_final(packets):
-            for name, amount in self._handler.health.usage._asdict().items():
-                Metrics.counter(_USAGE_NAMESPACE, f"{name}/{self._key}").inc(amount)
+        return _metered(self._key, self._turns.take(packets))
+
+
+def _metered(key: str, turn: Turn) -> Iterator[Any]:
+    """Sort a turn's outputs for Beam, and mirror its counts in Beam metrics."""
+    for output in turn.outputs:
+        if output["type"] == "dead_letter":
+            yield beam.pvalue.TaggedOutput("dead", output)
+            continue
+        Metrics.counter(METRICS_NAMESPACE, f"{output['type']}_events").inc()
+        if "n" in output:
+            _gauge(output)
+        yield output
+    for name, amount in turn.counted.items():
+        Metrics.counter(METRICS_NAMESPACE, name).inc(amount)
+    for name, amount in turn.usage._asdict().items() if turn.usage else ():
+        Metrics.counter(_USAGE_NAMESPACE, f"{name}/{key}").inc(amount)
 
 
 def job_failure(result: Any) -> str | None:

@@ -5,15 +5,12 @@ are arrival times. Once the watermark has passed a round, all its packets are in
 put them in order. What it emits belongs to the same round downstream.
 """
 
-import dataclasses
 import inspect
 import random
-import threading
-import time
 import uuid
 import weakref
-from collections import Counter, OrderedDict
-from collections.abc import Hashable, Iterable, Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Protocol
 
 import apache_beam as beam
@@ -29,12 +26,12 @@ from apache_beam.transforms.window import TimestampedValue
 from apache_beam.utils.timestamp import Timestamp
 
 from transforms._data.packets import Keyed, Packet
-from transforms._state.backlog import SHELVES, Backlog, Mirror
+from transforms._state.backlog import SHELVES, Backlog
+from transforms._state.cache import Cache, Decoded
 from transforms._state.cells import Cells, LoggedCells, Store
 
 METRICS_NAMESPACE = "subtle"
 
-_CACHE_BYTES = 1 << 30
 # Dataflow refuses a commit over 180 MB, outputs included. A key begins no further round in a
 # bundle that has cost it this much.
 _BUNDLE_BYTES = 32 << 20
@@ -52,49 +49,10 @@ class RoundHandler(Protocol):
         """Handle one round and yield its outputs. Leave every change in the key's cells."""
 
 
-@dataclasses.dataclass
-class _Decoded:
-    """What has been read from a key's state. It holds for as long as that state has its `stamp`."""
-
-    stamp: str | None
-    cells: Any = None
-    handler: Any = None
-    mirror: Mirror | None = None
-
-
-class _Cache:
-    """Losing an entry costs only the time to read it again."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._entries: OrderedDict[Hashable, tuple[_Decoded, int]] = OrderedDict()
-        self._size = 0
-
-    def take(self, name: Hashable, stamp: str | None) -> _Decoded:
-        """Remove the entry, so that a round that fails half way is never built upon."""
-        with self._lock:
-            decoded = self._remove(name)
-        return decoded if decoded and decoded.stamp == stamp else _Decoded(stamp)
-
-    def put(self, name: Hashable, decoded: _Decoded) -> None:
-        parts = (decoded.cells, decoded.mirror)
-        size = sum(part.size for part in parts if part is not None) + (1 << 16)
-        with self._lock:
-            self._remove(name)
-            self._entries[name] = (decoded, size)
-            self._size += size
-            while self._size > _CACHE_BYTES and len(self._entries) > 1:
-                self._remove(next(iter(self._entries)))
-
-    def _remove(self, name: Hashable) -> _Decoded | None:
-        decoded, size = self._entries.pop(name, (None, 0))
-        self._size -= size
-        return decoded
-
-
-_cache = _Cache()
+_cache = Cache()
 _draws = random.Random()
-_waiting: weakref.WeakKeyDictionary[Store, dict[Hashable, list[bytes]]] = (
+# A local round's packets, by step and key.
+_waiting: weakref.WeakKeyDictionary[Store, dict[str, dict[str, list[bytes]]]] = (
     weakref.WeakKeyDictionary()
 )
 
@@ -102,7 +60,7 @@ _waiting: weakref.WeakKeyDictionary[Store, dict[Hashable, list[bytes]]] = (
 def drop_handlers() -> None:
     """Free what has been cached, as when this process's graph is replaced."""
     global _cache
-    _cache = _Cache()
+    _cache = Cache()
 
 
 def round_of(timestamp: Timestamp) -> int:
@@ -136,7 +94,6 @@ class RoundDoFn(beam.DoFn):
     """
 
     STEP: str
-    MAY_WAIT = False  # whether its local step has the output "put_off"
     INBOX = BagStateSpec("buffer", _ENTRY)
     LOG = BagStateSpec("cells", BytesCoder())
     OTHER_LOG = BagStateSpec("forests", BytesCoder())
@@ -151,6 +108,10 @@ class RoundDoFn(beam.DoFn):
     def open(self, key: str, cells: Cells) -> RoundHandler:
         """Build a key's handler from its cells, which are empty for a new key."""
         raise NotImplementedError
+
+    def elsewhere(self, key: str, waiting: Mapping[str, list[bytes]]) -> Iterable[Any] | None:
+        """In a local run, the outputs of a key whose round is not to be handled here and now."""
+        return None
 
     def start_bundle(self) -> None:
         self._cost: Counter[str] = Counter()
@@ -205,14 +166,14 @@ class RoundDoFn(beam.DoFn):
     def _retired(self, version: Any = beam.DoFn.StateParam(VERSION)) -> None:
         """Never called. Format 1 had this state, which an update of its job may look for."""
 
-    def _load(self, key: str, inbox: Any, shelves: Any) -> tuple[Backlog, _Decoded]:
+    def _load(self, key: str, inbox: Any, shelves: Any) -> tuple[Backlog, Decoded]:
         backlog = Backlog(inbox, shelves)
         # A retried bundle finds the earlier stamp in state, and so misses the cache.
         decoded = _cache.take((self._graph, key), backlog.stamp)
         backlog.mirror = decoded.mirror
         return backlog, decoded
 
-    def _save(self, key: str, backlog: Backlog, decoded: _Decoded) -> None:
+    def _save(self, key: str, backlog: Backlog, decoded: Decoded) -> None:
         self._cost[key] += backlog.save()
         decoded.stamp, decoded.mirror = backlog.stamp, backlog.mirror
         _cache.put((self._graph, key), decoded)
@@ -233,17 +194,18 @@ class _LocalFn(beam.DoFn):
         timestamp: Any = beam.DoFn.TimestampParam,
         timer: Any = beam.DoFn.TimerParam(ROUND),
     ) -> None:
-        waiting = _waiting.setdefault(self._store, {})
-        waiting.setdefault((self._step.STEP, element[0]), []).append(element[1])
+        waiting = _waiting.setdefault(self._store, {}).setdefault(self._step.STEP, {})
+        waiting.setdefault(element[0], []).append(element[1])
         timer.set(Timestamp(round_of(timestamp)))
 
     @on_timer(ROUND)
     def close_round(self, key: Any = beam.DoFn.KeyParam) -> list[Any]:
         step, store = self._step, self._store
-        if not (packets := _waiting[store].pop((step.STEP, key), None)):
+        if key not in (waiting := _waiting[store][step.STEP]):
             return []
-        if step.MAY_WAIT and time.monotonic() >= store.deadline:
-            return [TaggedOutput("put_off", (key, data)) for data in packets]
+        given, packets = step.elsewhere(key, waiting), waiting.pop(key)
+        if given is not None:
+            return list(given)
         decoded = _cache.take((step._graph, key), store.identity)
         if decoded.handler is None:
             decoded.cells = store.cells(step.STEP, key)

@@ -36,6 +36,8 @@ class _Version(argparse.Action):
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
+    # Our matrices are small, and NumPy's idle threads would spin on the cores that we use.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     parser = _parser()
     try:
         arguments, rest = parser.parse_known_args(argv)

@@ -12,6 +12,7 @@ from pipeline._local.inputs import Inputs
 from pipeline._local.outbox import Outbox
 from pipeline._local.put_off import PutOff
 from pipeline._local.round import Round
+from pipeline._local.schedule import Schedule
 from pipeline._local.store import LocalStore
 from transforms._data import Chunk, DeadLetter, Event, Heartbeat
 from transforms._io import Poll, Source, timed
@@ -38,7 +39,7 @@ class Driver:
         self._inputs, self._store, self._outbox, self._observers = inputs, store, outbox, observers
         self._positions: dict[str, Any] = store.recall("positions") or {}
         self._sequence: int = store.recall("sequence") or 0
-        self._put_off = PutOff(store)
+        self._put_off, self._schedule = PutOff(store), Schedule(self.settings, store)
         self._warnings: list[Event] = []
         self._polls: dict[str, Poll] = {}  # each source's latest, without its elements
         self._live = any(source.live for source in self._sources)
@@ -51,12 +52,13 @@ class Driver:
         for source in self._sources:
             source.restore(self._store.connection)
             source.open(self._saved_position(source))
+        self._schedule.start()
         # Beam and the statistics load only now, while the sources read ahead.
         from pipeline._local.runner import RoundRunner
         from pipeline._status.summary import check_state
 
         check_state(self.settings, self._store)
-        self._runner = RoundRunner(self.settings, self._store, beam_arguments)
+        self._runner = RoundRunner(self.settings, self._store, self._schedule, beam_arguments)
         # A file is checked at every start, but each of its warnings goes out once.
         said, found = set(self._store.recall("warnings") or []), self._inputs.warnings
         self._warnings = [event for event in found if event["id"] not in said]
@@ -80,6 +82,7 @@ class Driver:
         self._warnings.append(warning)
 
     def close(self) -> None:
+        self._schedule.close()
         self._inputs.close()
 
     def _poll(self) -> list[Any]:

@@ -12,6 +12,7 @@ from subtle._stored import FORMAT_VERSION
 from transforms._state import Cells
 
 Address = tuple[str, str, str]  # a cell's step, key and name
+Changes = dict[str, bytes | None]  # to one key's cells, by name. None deletes
 
 
 class StateFolder:
@@ -22,11 +23,15 @@ class StateFolder:
     def __init__(self, folder: Path) -> None:
         self.folder, self.path = folder, folder / "state.sqlite"
         self._marker = folder / "format"
-        # Writes that are not saved yet, by step and key and then by name. None deletes.
-        self._pending: defaultdict[tuple[str, str], dict[str, bytes | None]] = defaultdict(dict)
+        # Writes that are not saved yet, by step and key.
+        self._pending: defaultdict[tuple[str, str], Changes] = defaultdict(dict)
 
     def cells(self, step: str, key: str) -> Cells:
         return _StoredCells(self, step, key)
+
+    def take_changes(self, step: str, key: str) -> Changes:
+        """Hand over a key's writes. Its cells cannot be read again until they are saved."""
+        return self._pending.pop((step, key), {})
 
     def steps(self) -> list[str]:
         return [step for (step,) in self.connection.execute("SELECT DISTINCT step FROM cells")]

@@ -92,9 +92,9 @@ class Job:
         inputs = find_inputs(
             self.inputs, settings, store, lambda: signals.stopped, shuffle=self.shuffle
         )
+        driver = Driver(inputs, store, outbox, observers)
         with contextlib.ExitStack() as on_failure:
-            on_failure.callback(inputs.close)
-            driver = Driver(inputs, store, outbox, observers)
+            on_failure.callback(driver.close)
             driver.open(self.beam_arguments)
             on_failure.pop_all()
         return driver

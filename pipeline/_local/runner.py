@@ -5,9 +5,7 @@ an unbounded source. Bounded rounds over a store get around all three with the p
 """
 
 import itertools
-import math
 import re
-import time
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,26 +15,25 @@ from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.transforms.environments import EmbeddedPythonEnvironment
 
 from pipeline._local.round import Round
+from pipeline._local.schedule import Schedule
 from pipeline._local.store import LocalStore
 from pipeline._local.tuning import collect_after
 from subtle._errors import InputError, RunError
-from transforms._data import is_alert
 from transforms._graph import Analyse
-from transforms._io import timed
 from transforms._settings import Settings
 from transforms._stateful import METRICS_NAMESPACE
 
-_ALERT_SECONDS = 0.15  # for which an urgent round goes on, so that alerts share a commit
-
 # Elements are handed over in memory: `Create` would pickle them into the graph.
-_running: dict[str, Round] = {}
+_running: dict[str, tuple[Round, Schedule]] = {}
 
 
 class RoundRunner:
     """Builds the graph once and runs it as often as there are rounds."""
 
-    def __init__(self, settings: Settings, store: LocalStore, beam_arguments: list[str]) -> None:
-        self._store = store
+    def __init__(
+        self, settings: Settings, store: LocalStore, schedule: Schedule, beam_arguments: list[str]
+    ) -> None:
+        self._store, self._schedule = store, schedule
         self._numbers = itertools.count(1)
         self._options = PipelineOptions(beam_arguments, runner="FnApiRunner")
         direct = self._options.view_as(DirectOptions)
@@ -50,7 +47,7 @@ class RoundRunner:
         outputs = elements | "Analyse" >> Analyse(settings, store)
         for kind, output in outputs._asdict().items():
             if output is not None:
-                output | f"Keep {kind}" >> beam.FlatMap(_keep, store, kind)
+                output | f"Keep {kind}" >> beam.FlatMap(_keep, store.identity, kind)
         self._graph = graph.to_runner_api(default_environment=EmbeddedPythonEnvironment.default())
 
     def run(self, this: Round) -> Round:
@@ -59,7 +56,9 @@ class RoundRunner:
         return this
 
     def _run(self, this: Round) -> None:
-        _running[self._store.identity], self._store.deadline = this, math.inf
+        self._store.schedule = self._schedule
+        self._schedule.begin_round(urgent=this.urgent)
+        _running[self._store.identity] = this, self._schedule
         graph = type(self._graph)()
         graph.CopyFrom(self._graph)  # The runner rewrites the graph that it is given.
         try:
@@ -76,16 +75,12 @@ class RoundRunner:
 
 def _read(_: bytes, name: str) -> Iterator[Any]:
     # Let go of each element once it is encoded for the shuffle.
-    elements = _running[name].elements
+    elements = _running[name][0].elements
     elements.reverse()
     while elements:
         yield elements.pop()
 
 
-def _keep(output: Any, store: LocalStore, kind: str) -> None:
-    this = _running[store.identity]
-    if kind == "events":
-        output = timed(output)
-        if this.urgent and is_alert(output):
-            store.deadline = min(store.deadline, time.monotonic() + _ALERT_SECONDS)
-    getattr(this, kind).append(output)
+def _keep(output: Any, name: str, kind: str) -> None:
+    this, schedule = _running[name]
+    getattr(this, kind).append(schedule.found(output) if kind == "events" else output)

@@ -2,7 +2,6 @@
 
 import contextlib
 import json
-import math
 import os
 import sqlite3
 import uuid
@@ -11,9 +10,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from pipeline._local.folder import Address, StateFolder, checksum
+from pipeline._local.folder import Address, Changes, StateFolder, checksum
 from subtle._errors import InputError, RunError, StateError
 from subtle._stored import FORMAT_VERSION
+from transforms._state import Schedule
 
 _SCHEMA = """
 CREATE TABLE IF NOT EXISTS cells (
@@ -38,7 +38,8 @@ class LocalStore(StateFolder):
         if_busy: str = "Stop it, or give this one its own --state-dir.",
     ) -> None:
         super().__init__(folder)
-        self.identity, self.deadline = uuid.uuid4().hex, math.inf
+        self.identity = uuid.uuid4().hex
+        self.schedule: Schedule | None = None
         with contextlib.ExitStack() as stack:
             stack.callback(_lock(folder, if_busy).close)
             with self._explained():
@@ -64,6 +65,10 @@ class LocalStore(StateFolder):
 
     def remember(self, name: str, value: Any) -> None:
         self._pending[_RUN, ""][name] = json.dumps(value).encode()
+
+    def add_changes(self, step: str, key: str, changes: Changes) -> None:
+        """Join a helper's writes to the round's."""
+        self._pending[step, key].update(changes)
 
     @contextlib.contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from transforms._data.ids import unit_keys
     from transforms._data.kinds import VOTERS, vote
     from transforms._data.output import NO_EXPERIMENT, SCHEMA_VERSION, Event, is_alert, warning
-    from transforms._data.packets import Keyed
+    from transforms._data.packets import Keyed, Packet
     from transforms._data.sieve import shown, take
     from transforms._data.times import NEVER, read_times
 else:

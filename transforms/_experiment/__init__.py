@@ -10,5 +10,6 @@ if TYPE_CHECKING:
     from transforms._experiment.propensity import split_weights
     from transforms._experiment.rows import by_experiment
     from transforms._experiment.status import TEST_STEP, Head, Standing
+    from transforms._experiment.turn import Turn, Turns
 else:
     __getattr__ = exports(__name__)

@@ -2,7 +2,7 @@
 
 import struct
 from abc import abstractmethod
-from collections.abc import Iterator, MutableMapping
+from collections.abc import Iterator, Mapping, MutableMapping
 from typing import Any, Protocol
 
 from subtle._errors import StateError
@@ -24,11 +24,21 @@ class Cells(MutableMapping[str, bytes]):
         """The bytes held."""
 
 
+class Schedule(Protocol):
+    """Decides where and when the experiments of a local round take their turns."""
+
+    def place(self, key: str, waiting: Mapping[str, list[bytes]]) -> Any:
+        """Return "here", "later", or the `Turn` that another process has taken for `key`.
+
+        `waiting` has the packets of every key that has not been placed yet.
+        """
+
+
 class Store(Protocol):
     """Keeps cells outside the runner, for local runners, whose own state ends with a pipeline."""
 
     identity: str  # differs each time a store is opened
-    deadline: float  # by `time.monotonic`. From then on a round puts off the keys that may wait
+    schedule: Schedule | None
 
     def cells(self, step: str, key: str) -> Cells:
         """Return the cells of one key. Writes to them join the round's transaction."""

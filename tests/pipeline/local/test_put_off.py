@@ -7,7 +7,7 @@ import pytest
 
 from pipeline._cli import main
 from pipeline._config import parse_settings
-from pipeline._local import put_off, runner
+from pipeline._local import put_off, schedule
 from pipeline._local.driver import Driver
 from pipeline._local.inputs import Inputs
 from pipeline._local.outbox import Outbox
@@ -50,12 +50,13 @@ def drive(folder, after_round=lambda events: None, pausing=lambda: False):
     settings = parse_settings(STREAM.configuration())
     with contextlib.closing(LocalStore(folder / "state", durable=True)) as store:
         outbox = Outbox(store.path, [str(folder / "events.jsonl")], [], durable=True)
+        driver = Driver(Inputs(settings, [Backlog()]), store, outbox, [observe])
         try:
-            driver = Driver(Inputs(settings, [Backlog()]), store, outbox, [observe])
             driver.open([])
             outbox.start()
             driver.run(pausing)
         finally:
+            driver.close()
             outbox.close(30)
     return sorted(untimed(read_lines(folder / "events.jsonl")), key=lambda e: e["experiment"])
 
@@ -72,13 +73,13 @@ def waiting(folder):
 @pytest.fixture(scope="module")
 def unhurried(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(runner, "_ALERT_SECONDS", 1e9)
+        patch.setattr(schedule, "_ALERT_SECONDS", 1e9)
         return drive(tmp_path_factory.mktemp("unhurried"))
 
 
 @pytest.fixture(autouse=True)
 def at_once(monkeypatch):
-    monkeypatch.setattr(runner, "_ALERT_SECONDS", 0)
+    monkeypatch.setattr(schedule, "_ALERT_SECONDS", 0)
 
 
 def test_each_alert_leaves_before_the_next_experiment_has_its_turn(tmp_path, unhurried):
@@ -119,3 +120,11 @@ def test_forgetting_an_experiment_drops_its_rows_that_wait(tmp_path):
     first, second = waiting(tmp_path)
     assert main(["forget", str(tmp_path / "state"), first]) == 0
     assert waiting(tmp_path) == [second]
+
+
+def test_a_helper_puts_off_its_experiments_too(tmp_path, monkeypatch, unhurried):
+    monkeypatch.setenv("SUBTLE_PROCESSES", "2")
+    with pytest.raises(Crash):
+        drive(tmp_path, crash)
+    assert waiting(tmp_path)
+    assert drive(tmp_path) == unhurried

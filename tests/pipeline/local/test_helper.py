@@ -1,0 +1,88 @@
+"""Experiments shared among processes give the events and the state of one process."""
+
+import contextlib
+import os
+import signal
+
+import pytest
+
+from pipeline._config import parse_settings
+from pipeline._local import helper
+from pipeline._local.reader import StateReader
+from pipeline._local.store import LocalStore
+from pipeline._synthetic import Stream
+from tests.support.runs import run, untimed
+from transforms._io.files import source
+
+STREAM = Stream(rows=9000, experiments=("checkout", "banner", "checkout2", "banner2"))
+
+
+@pytest.fixture
+def started(monkeypatch):
+    """The helpers' processes."""
+    processes, start = [], helper.subprocess.Popen
+
+    def noted(*arguments, **options):
+        processes.append(start(*arguments, **options))
+        return processes[-1]
+
+    monkeypatch.setattr(helper.subprocess, "Popen", noted)
+    monkeypatch.setattr(source, "POLL_ROWS", 1)
+    return processes
+
+
+def analyse(folder, monkeypatch, processes, rows=STREAM.rows):
+    folder.mkdir(exist_ok=True)
+    monkeypatch.setenv("SUBTLE_PROCESSES", str(processes))
+    lines = [b"poison", *STREAM.payloads()][: rows + 1]
+    (folder / "rows.jsonl").write_bytes(b"\n".join(lines) + b"\n")
+    (folder / "subtle.toml").write_text(STREAM.configuration())
+    flags = "--config", folder / "subtle.toml", "--state-dir", folder / "state"
+    return run(folder / "rows.jsonl", *flags, folder=folder)
+
+
+def cells(folder):
+    with StateReader(folder / "state") as state:
+        return {name: dict(state.cells("test", name)) for name in STREAM.experiments}
+
+
+def test_a_helper_goes_on_from_saved_state_as_one_process_does(tmp_path, monkeypatch, started):
+    found = []
+    for processes in (1, 2):
+        folder = tmp_path / str(processes)
+        runs = [analyse(folder, monkeypatch, processes, rows) for rows in (4000, 9000)]
+        assert [each.status for each in runs] == [0, 0] and len(runs[1].of("rejected")) == 2
+        events = sorted(untimed(runs[1].events), key=lambda event: event["experiment"])
+        found.append(([event for event in events if "n" in event], cells(folder)))
+    assert found[0] == found[1]
+    assert len(started) == 2 and all(process.poll() is not None for process in started)
+
+
+def test_a_helper_that_dies_stops_the_run_and_loses_nothing(tmp_path, monkeypatch, started, capsys):
+    take_turn = helper.Helper.take_turn
+
+    def dying(*arguments):
+        with contextlib.suppress(ProcessLookupError):
+            os.kill(started[0].pid, signal.SIGKILL)
+        return take_turn(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(helper.Helper, "take_turn", dying)
+        assert analyse(tmp_path, monkeypatch, 2).status == 1
+    assert "A helper process ended with status -9" in capsys.readouterr().err
+    assert analyse(tmp_path, monkeypatch, 1).status == 0
+    assert "9,000 rows used" in capsys.readouterr().err
+
+
+def test_a_helper_ends_when_its_job_has_gone(tmp_path):
+    with contextlib.closing(LocalStore(tmp_path, durable=True)):
+        alone = helper.Helper(tmp_path, parse_settings(STREAM.configuration()))
+        alone.submit(alone._process.stdin.close)
+        assert alone._process.wait(60) == 0
+        alone.close()
+
+
+@pytest.mark.parametrize("told", ["0", "two", "-1"])
+def test_a_bad_count_of_processes_is_refused(tmp_path, monkeypatch, capsys, told):
+    assert analyse(tmp_path, monkeypatch, told, rows=2000).status == 2
+    assert "SUBTLE_PROCESSES must be" in capsys.readouterr().err
