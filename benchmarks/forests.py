@@ -44,9 +44,11 @@ def run(data: Sample, **options: Any) -> SubgroupTest:
 def costs(options: dict[str, Any]) -> str:
     """One fit on 20,000 × 20 with its held-out predictions, then scoring and storing it."""
     engine = run(generate("V", 20_000, effect=0), initial_size=20_000, **options)._engine
-    model, values = engine.training.fit(0.5)[0], engine.training.sample.rows.values
-    fit = cpu_seconds(lambda: engine.training.fit(0.5))
-    scoring = min(cpu_seconds(lambda: model.predict(values)) for _ in range(3))
+    training = engine.training
+    training.fit(0.5)  # which also loads the compiled code
+    fit = cpu_seconds(lambda: training.fit(0.5))
+    model, values = training.model, training.sample.rows.values
+    scoring = min(cpu_seconds(lambda: training.predict(values)) for _ in range(3))
     if "learner" not in options:
         stored = f"{len(model.to_bytes()) / 1000:,.0f} kB of arrays"
     else:

@@ -24,6 +24,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline._local.runner import Round, RoundRunner
+from pipeline._local.schedule import Schedule
 from pipeline._local.store import LocalStore
 from pipeline._local.tuning import tuned
 from transforms._data.elements import Chunk, Heartbeat
@@ -88,7 +89,8 @@ def run(window: float, users: int, timed: int, live: bool) -> Cost:
     """Time the rounds of the last `timed` users."""
     with tempfile.TemporaryDirectory() as folder, tuned():
         store = LocalStore(Path(folder), durable=False)
-        runner = RoundRunner(settings(window, live), store, [])
+        own = settings(window, live)
+        runner = RoundRunner(own, store, Schedule(own, store), [])
         seconds, count, released, most_open, stored = 0.0, 0, 0, 0, 0
         sent, closing, final = 0, not live, False
         while not final and (sent < users or not live):

@@ -1,6 +1,6 @@
 """`subtle run` against a real Kafka broker: alert latency, a soak, and backlogs.
 
-    python -m benchmarks.live latency | soak | throughput | backlog
+    python -m benchmarks.live latency | soak | throughput | backlog | join
 
 Run `.ci/install-servers` first. The broker and the publisher share the machine with the job.
 """
@@ -16,20 +16,31 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+import duckdb
 import numpy as np
 import orjson
 import pyarrow as pa
 from confluent_kafka import Consumer, TopicPartition
 
 from pipeline._cli.publish import open_publisher, paced
-from pipeline._synthetic import Stream
-from tests.support.live import LiveRun
+from pipeline._synthetic import WINDOW, Stream
+from tests.support.live import LiveRun, ticks
 from tests.support.receiver import Receiver
 from tests.support.servers import Kafka, PubSub, wait_for
 from tests.support.servers_install import NotInstalledError, pubsub_emulator_jar
 from transforms._io.kafka.fetcher import FETCH_SETTINGS
 
 RATE = 10_000
+JOIN = """
+WITH events AS MATERIALIZED (FROM read_json(?)),
+exposed AS (
+    SELECT DISTINCT ON (experiment, user_id) * FROM events WHERE event = 'exposure' ORDER BY ts
+)
+SELECT *, EXISTS (
+    FROM events bought WHERE bought.event = 'purchase' AND bought.user_id = exposed.user_id
+    AND bought.ts BETWEEN exposed.ts AND exposed.ts + ?
+) AS converted FROM exposed
+"""
 
 
 def latency(kafka: Kafka, folder: Path, options: argparse.Namespace) -> None:
@@ -170,6 +181,28 @@ def backlog(kafka: Kafka, folder: Path, options: argparse.Namespace) -> None:
     )
 
 
+def join(kafka: Kafka, folder: Path, options: argparse.Namespace) -> None:
+    """A backlog of raw events, joined and tested, beside DuckDB only joining them in a file."""
+    stream = Stream(rows=options.rows, experiments=("banner",), noise_covariates=6, raw=True)
+    stream.write(path := folder / "raw.jsonl")
+    topic = kafka.create_topic()
+    with path.open("rb") as lines:
+        kafka.produce(topic, map(bytes.rstrip, lines))
+    kafka.produce(topic, ticks(stream.start + stream.rows / stream.rate + 2 * WINDOW))
+    began = time.monotonic()
+    joined = duckdb.sql(JOIN, params=[str(path), 1000 * WINDOW]).to_arrow_table().num_rows
+    bare, began = time.monotonic() - began, time.monotonic()
+    configuration = stream.configuration(method=options.method)
+    with LiveRun(folder, [kafka.url(topic)], configuration, forked=False) as job:
+        while (metrics := job.metrics())["rows_total"] < joined:
+            time.sleep(0.5)
+        whole = time.monotonic() - began
+    print(
+        f"{joined:,} users: DuckDB {bare:.1f} s; subtle run {whole:.1f} s (CPU "
+        f"{metrics['process_cpu_seconds_total']:.1f}), {whole / bare:.1f} times as long"
+    )
+
+
 def _bare_loop(kafka: Kafka, topic: str, rows: int) -> None:
     """As fast as such a loop gets: batches, the job's own fetch settings, and orjson."""
     settings = {**FETCH_SETTINGS, "group.id": "bare", "enable.auto.commit": False}
@@ -184,14 +217,14 @@ def _bare_loop(kafka: Kafka, topic: str, rows: int) -> None:
 
 
 def main() -> None:
-    benchmarks = {each.__name__: each for each in (latency, soak, throughput, backlog)}
+    benchmarks = {each.__name__: each for each in (latency, soak, throughput, backlog, join)}
     parser = argparse.ArgumentParser(description=(__doc__ or "").partition("\n")[0])
     parser.add_argument("benchmark", choices=benchmarks)
     parser.add_argument("--method", choices=["subtle", "betting"], default="subtle")
     parser.add_argument("--unit", action="store_true", help="soak, throughput: remember user ids")
     parser.add_argument("--alerts", type=int, default=12, help="latency: experiments to decide")
     parser.add_argument("--minutes", type=float, default=20, help="soak: how long")
-    parser.add_argument("--rows", type=int, default=2_000_000, help="throughput, backlog: its size")
+    parser.add_argument("--rows", type=int, default=2_000_000, help="the size of a backlog")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder, Kafka(Path(folder) / "kafka") as kafka:
         benchmarks[options.benchmark](kafka, Path(folder), options)

@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from subtle import SubgroupTest
+from subtle import Advisor, SubgroupTest
 from subtle.simulation import Sample, generate
 
 METHODS = ("subtle", "betting")
@@ -122,6 +122,23 @@ def stream() -> bool:
     return flat
 
 
+def advice() -> bool:
+    """A million null rows of 20 covariates, with the advice and all the guards."""
+    data, met = generate("II", 1_000_000, effect=0, noise=15), True
+
+    def follow(method: str) -> None:
+        advisor = Advisor(method=method, propensity=0.5, alpha=1e-100)
+        for start in range(0, len(data.treated), 50_000):
+            rows = slice(start, start + 50_000)
+            advisor.update(data.covariates[rows], data.treated[rows], data.outcome[rows])
+
+    for method in METHODS:
+        seconds = typical(partial(follow, method))
+        print(f"advice, {method}: {seconds:.2f} s for a million rows of 20 covariates (target 3)")
+        met &= seconds < 3
+    return met
+
+
 def compilation() -> bool:
     """First use in a new process, with numba's cache empty and then filled."""
     with tempfile.TemporaryDirectory() as cache:
@@ -135,7 +152,7 @@ def compilation() -> bool:
 
 
 def main() -> int:
-    rows = {row.__name__: row for row in (refits, policy_tree, stream, compilation)}
+    rows = {row.__name__: row for row in (refits, policy_tree, stream, advice, compilation)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=rows, action="append")
     chosen = parser.parse_args().only or list(rows)

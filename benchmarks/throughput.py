@@ -1,20 +1,22 @@
 """Times `subtle run` beside the bare cost of reading its input, and prints ratios from one run.
 
-python benchmarks/throughput.py                  every row, about twelve minutes
+python benchmarks/throughput.py                  every row, about half an hour
 python benchmarks/throughput.py --only file      one row
 """
 
 import argparse
 import json
 import os
+import re
 import sqlite3
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
-from contextlib import closing
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -45,8 +47,10 @@ class Cost:
 class Bench:
     """Generates null streams once, and runs whole processes on them."""
 
-    def __init__(self, folder: Path, rows: int, repeats: int) -> None:
-        self.folder, self.rows, self.repeats = folder, rows, repeats
+    def __init__(
+        self, folder: Path, rows: int, repeats: int, methods: Sequence[str] = METHODS
+    ) -> None:
+        self.folder, self.rows, self.repeats, self.methods = folder, rows, repeats, methods
 
     def data(self, rows: int, experiments: int = 1, covariates: int = 10) -> tuple[Path, Stream]:
         names = tuple(f"e{index}" for index in range(experiments))
@@ -65,12 +69,15 @@ class Bench:
         with tempfile.TemporaryFile() as log:
             start = time.perf_counter()
             process = subprocess.Popen([*command, *flags], stderr=log, env=os.environ | environment)
-            _, status, usage = os.wait4(process.pid, 0)
-            seconds = time.perf_counter() - start
+            with ThreadPoolExecutor(1) as thread:
+                helpers = thread.submit(_peak_of_children, process.pid)
+                _, status, usage = os.wait4(process.pid, 0)
+                seconds = time.perf_counter() - start
             if status:
                 log.seek(0)
                 raise SystemExit(log.read().decode())
-        return Cost(seconds, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
+        megabytes = usage.ru_maxrss / 1024 + helpers.result()
+        return Cost(seconds, usage.ru_utime + usage.ru_stime, megabytes)
 
     def run(self, data: tuple[Path, Stream], method: str, repeats: int | None = None) -> Cost:
         """The median run. A test that stopped early would flatter it, so that is an error."""
@@ -85,13 +92,35 @@ class Bench:
         return sorted(costs, key=lambda cost: cost.seconds)[len(costs) // 2]
 
 
+def _peak_of_children(pid: int) -> float:
+    """In MB, until the process ends. Its own usage has only the largest of them all. Linux only."""
+    peaks: dict[str, float] = {}
+    with suppress(OSError):
+        while True:
+            for child in Path(f"/proc/{pid}/task/{pid}/children").read_text().split():
+                if found := re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{child}/status").read_text()):
+                    peaks[child] = int(found[1]) / 1024
+            time.sleep(0.5)
+    return sum(peaks.values())
+
+
 def start_up(bench: Bench) -> Iterator[str]:
     path, stream = bench.data(2000)
-    for method in METHODS:
+    beam = statistics.median(_seconds("import apache_beam") for _ in range(bench.repeats))
+    for method in bench.methods:
         with tempfile.TemporaryDirectory() as cache:
             cold = bench.once(path, stream.configuration(method=method), NUMBA_CACHE_DIR=cache)
         warm = bench.run((path, stream), method)
-        yield f"{method}, 2,000 rows: start-up {warm}; first run, with compilation, {cold}"
+        yield (
+            f"{method}, 2,000 rows: {warm}: {warm.seconds / beam:.2f} times importing Beam "
+            f"({beam:.1f} s; target 1.5); first run, with compilation, {cold}"
+        )
+
+
+def _seconds(program: str) -> float:
+    start = time.perf_counter()
+    subprocess.run([sys.executable, "-c", program], check=True)
+    return time.perf_counter() - start
 
 
 def file(bench: Bench) -> Iterator[str]:
@@ -99,13 +128,13 @@ def file(bench: Bench) -> Iterator[str]:
     command = [sys.executable, "-c", PARSE, str(data[0])]
     parse = statistics.median(float(subprocess.check_output(command)) for _ in range(bench.repeats))
     yield f"pyarrow on one thread, {bench.rows:,} rows: {parse:.2f} s"
-    for method in METHODS:
+    for method in bench.methods:
         cost = bench.run(data, method)
-        yield f"{method}: {cost}: {cost.seconds / parse:.1f} times the parse (target 5, aim 2)"
+        yield f"{method}: {cost}: {cost.seconds / parse:.2f} times the parse (target 2)"
 
 
 def growth(bench: Bench) -> Iterator[str]:
-    for method in METHODS:
+    for method in bench.methods:
         small = bench.run(bench.data(bench.rows), method)
         large = bench.run(bench.data(10 * bench.rows), method, repeats=1)
         yield (
@@ -115,18 +144,32 @@ def growth(bench: Bench) -> Iterator[str]:
 
 
 def experiments(bench: Bench) -> Iterator[str]:
-    for method in METHODS:
+    for method in bench.methods:
         one = bench.run(bench.data(bench.rows), method)
         many = bench.run(bench.data(bench.rows, 200), method, repeats=1)
-        yield f"{method}, 200 experiments: {many}: {many.seconds / one.seconds:.1f} times one"
+        ratio = many.seconds / one.seconds
+        yield f"{method}, 200 experiments: {many}: {ratio:.1f} times one (target 2.5)"
         configuration = bench.data(bench.rows, 200)[1].configuration(method=method, unit=False)
         idle = bench.once(bench.data(bench.rows)[0], configuration)
         yield f"{method}, one busy and 199 idle: {idle}: {idle.seconds / one.seconds:.2f} times one"
 
 
+def thousands(bench: Bench) -> Iterator[str]:
+    """With the same rows in each experiment."""
+    for method in bench.methods:
+        few, many = (
+            bench.run(bench.data(bench.rows * count // 2000, count), method, repeats=1)
+            for count in (200, 2000)
+        )
+        yield (
+            f"{method}, 2,000 experiments: {many}: {many.seconds / few.seconds:.1f} times 200, "
+            f"which take {few} (targets 11 times, 4 GB)"
+        )
+
+
 def state(bench: Bench) -> Iterator[str]:
     path, stream = bench.data(bench.rows // 2, covariates=20)
-    for method in METHODS:
+    for method in bench.methods:
         with tempfile.TemporaryDirectory() as folder:
             configuration = stream.configuration(method=method, unit=False)
             bench.once(path, configuration, "--state-dir", folder)
@@ -162,9 +205,12 @@ ROWS = {
     "file": file,
     "growth": growth,
     "experiments": experiments,
+    "thousands": thousands,
     "state": state,
     "refit": refit,
     "kafka": script("live", "throughput"),
+    "alerts": script("live", "backlog"),
+    "join": script("live", "join"),
     "econml": script("statistics_speed", "--only", "policy_tree"),
 }
 
@@ -172,12 +218,13 @@ ROWS = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", action="append", choices=list(ROWS))
+    parser.add_argument("--method", action="append", choices=METHODS)
     parser.add_argument("--rows", type=int, default=2_000_000)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--folder", type=Path, default=Path(".cache/throughput"))
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
-    bench = Bench(arguments.folder, arguments.rows, arguments.repeats)
+    bench = Bench(arguments.folder, arguments.rows, arguments.repeats, arguments.method or METHODS)
     for name in arguments.only or ROWS:
         for line in ROWS[name](bench):
             print(f"{name}: {line}", flush=True)

@@ -23,13 +23,13 @@ _Method = Literal["subtle", "betting"]
 
 
 @dataclass(frozen=True)
-class _Rows:
+class Rows:
     covariates: pa.Table
     treated: np.ndarray
     outcome: np.ndarray
 
-    def take(self, rows: np.ndarray) -> "_Rows":
-        return _Rows(self.covariates.take(rows), self.treated[rows], self.outcome[rows])
+    def take(self, rows: np.ndarray) -> "Rows":
+        return Rows(self.covariates.take(rows), self.treated[rows], self.outcome[rows])
 
     def test(self, method: _Method, run: int, *, find_rule: bool) -> Result:
         test = SubgroupTest(
@@ -44,23 +44,23 @@ class _Rows:
         return test.update(self.covariates, self.treated, self.outcome)
 
 
-def read(path: Path) -> _Rows:
+def read(path: Path) -> Rows:
     try:
         rows = pyarrow.csv.read_csv(path).select(["segment", "visit", *_COVARIATES])
     except (OSError, KeyError, pa.ArrowInvalid) as error:
         raise InputError(f"Cannot read {path} as Hillstrom's file: {error}") from None
     rows = rows.filter(pc.is_in(rows["segment"], pa.array([_CONTROL, _TREATMENT])))
     treated = pc.equal(rows["segment"], _TREATMENT).to_numpy()
-    return _Rows(rows.select(_COVARIATES), treated, rows["visit"].to_numpy())
+    return Rows(rows.select(_COVARIATES), treated, rows["visit"].to_numpy())
 
 
-def _run(rows: _Rows, method: _Method, kind: str, run: int) -> Run:
+def _run(rows: Rows, method: _Method, kind: str, run: int) -> Run:
     random = np.random.default_rng(FIRST_SEED + run)
     if kind == "aa":
         rows = rows.take(np.flatnonzero(rows.treated))
-        rows = _Rows(rows.covariates, random.random(len(rows.outcome)) < 0.5, rows.outcome)
+        rows = Rows(rows.covariates, random.random(len(rows.outcome)) < 0.5, rows.outcome)
     elif kind == "permuted":
-        rows = _Rows(rows.covariates, rows.treated, random.permutation(rows.outcome))
+        rows = Rows(rows.covariates, rows.treated, random.permutation(rows.outcome))
     else:
         rows = rows.take(random.permutation(len(rows.outcome)))
     result = rows.test(method, run, find_rule=kind == "reordered")
@@ -68,7 +68,7 @@ def _run(rows: _Rows, method: _Method, kind: str, run: int) -> Run:
     return record | {"rule": result.rule and result.rule.text}
 
 
-def _held_out(rows: _Rows, method: _Method) -> dict[str, str]:
+def _held_out(rows: Rows, method: _Method) -> dict[str, str]:
     result = rows.test(method, 0, find_rule=True)
     if result.rule is None:
         return {"Rejects at": "never"}
@@ -97,7 +97,7 @@ def _lift(group: dict[str, Any]) -> str:
     return "{lift:+.3f} ({lower:+.3f} to {upper:+.3f})".format(**group)
 
 
-def _column(study: Study, rows: _Rows, method: _Method) -> dict[str, object]:
+def _column(study: Study, rows: Rows, method: _Method) -> dict[str, object]:
     aa, permuted, reordered = (
         study.repeat(
             f"hillstrom_{method}_{kind}", RUNS, functools.partial(_run, rows, method, kind)
