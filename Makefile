@@ -3,6 +3,9 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
 INSTALLED := .venv/installed
 
+# Two test processes fill two cores, and NumPy's idle threads would spin beside them.
+export OPENBLAS_NUM_THREADS ?= 1
+
 .PHONY: install demo test integration lint
 
 install: $(INSTALLED)
@@ -13,6 +16,7 @@ $(INSTALLED): setup.py
 	$(PIP) install uv
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode --editable '.[dev]' \
 		|| $(PIP) install --editable '.[dev]'
+	$(BIN)/python -m compileall -q subtle transforms pipeline
 	touch $@
 
 demo: $(INSTALLED)
@@ -23,7 +27,7 @@ test: $(INSTALLED)
 
 integration: $(INSTALLED)
 	.ci/install-servers
-	$(BIN)/pytest -q -m integration --durations 10 tests/integration
+	$(BIN)/pytest -q -m integration --numprocesses 2 --dist loadgroup --durations 10 tests/integration
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -6,6 +6,14 @@ from tests.support.servers import Alertmanager, Kafka, PubSub
 from tests.support.servers_install import NotInstalledError, pubsub_emulator_jar
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Two lanes of about equal length, so that no server is started twice."""
+    for item in items:
+        if item.get_closest_marker("integration"):
+            item.add_marker(pytest.mark.xdist_group(str("flink" in item.path.name)))
+
+
 @pytest.fixture(scope="session")
 def _kafka(tmp_path_factory):
     with Kafka(tmp_path_factory.mktemp("kafka")) as server:
