@@ -60,6 +60,9 @@ class Betting:
             "balance": float(np.mean(training.propensity * (1 - training.propensity))),
         }
 
+    def wants_fit(self, sample: Rows, seen: int) -> bool:
+        return False
+
     def follow(self, probe: Probe, seen: int) -> None:
         """The stakes follow the posterior by themselves."""
 

@@ -83,7 +83,9 @@ class Engine:
 
     def _estimate(self) -> None:
         training, share = self.training, self.allocation.share
-        fitted = training.update(share, wanted=not self.allocation.contradicted)
+        early = training.model is not None and not self.decided
+        early = early and self.statistic.wants_fit(training.sample.rows, training.seen)
+        fitted = training.update(share, wanted=not self.allocation.contradicted, early=early)
         if fitted and not self.decided:
             self.statistic.prepare(*fitted, training.seen)
         elif not self.decided:

@@ -13,6 +13,7 @@ from subtle._options import Options
 
 _ENOUGH = 15  # rows, or uncommon outcomes, for the normal approximation to be trusted
 _SMALLER_ARM_SHARE = 0.4  # of `initial_size`, for an outcome with more than two values
+_FITS_ARE_SELDOM = 2000  # from this row on, so that waiting for the next would waste many
 _MIXTURE_SCALE = 0.1  # the default τ, in standard deviations of the outcome
 # The default mixture has a narrow part too, for the small effects that long streams are run for.
 _NARROW_SHARE, _NARROW_SCALE = 0.15, 0.08
@@ -57,6 +58,13 @@ class ValueDifference:
         if self._options.guards:
             self.pooled = _pooled_variance(training, prediction, seen, self._options.initial_size)
         self._aim(training, prediction, seen)
+
+    def wants_fit(self, sample: Rows, seen: int) -> bool:
+        """Whether a rare conversion has at last come often enough for scoring to begin."""
+        if self.pooled or not self._options.guards or seen < _FITS_ARE_SELDOM:
+            return False
+        uncommon = _uncommon(sample)
+        return _are_enough(uncommon, sample, seen) and not np.ptp(uncommon)
 
     def follow(self, probe: Probe, seen: int) -> None:
         """Step (iv) again, between fits, since θ̂ and so the subgroup have moved."""
@@ -153,14 +161,24 @@ def _null_squares(rows: Rows, prediction: Prediction) -> np.ndarray:
     return np.square(rows.outcome - prediction.centre(1 - rows.propensity))
 
 
+def _smaller_arm(rows: Rows, seen: int) -> float:
+    return float(min(rows.treated.mean(), 1 - rows.treated.mean())) * seen
+
+
+def _uncommon(rows: Rows) -> np.ndarray:
+    return rows.outcome[rows.outcome != np.quantile(rows.outcome, 0.5, method="lower")]
+
+
+def _are_enough(uncommon: np.ndarray, rows: Rows, seen: int) -> bool:
+    return _smaller_arm(rows, seen) * len(uncommon) / len(rows) >= _ENOUGH
+
+
 def _pooled_variance(rows: Rows, prediction: Prediction, seen: int, initial_size: int) -> float:
     """It is 0 while the smaller arm has shown too little."""
-    smaller_arm = min(rows.treated.mean(), 1 - rows.treated.mean()) * seen
-    uncommon = rows.outcome[rows.outcome != np.quantile(rows.outcome, 0.5, method="lower")]
-    if smaller_arm * len(uncommon) / len(rows) < _ENOUGH:
+    if not _are_enough(uncommon := _uncommon(rows), rows, seen):
         return 0.0
     # The initial batch is there to show the outcome's tails, which each arm has of its own.
-    if np.ptp(uncommon) and smaller_arm < _SMALLER_ARM_SHARE * initial_size:
+    if np.ptp(uncommon) and _smaller_arm(rows, seen) < _SMALLER_ARM_SHARE * initial_size:
         return 0.0
     observed = prediction.scores(rows) * np.sqrt(rows.propensity * (1 - rows.propensity))
     return max(float(observed.var()), float(_null_squares(rows, prediction).mean()))

@@ -52,12 +52,12 @@ class Training:
         self.sample.add(rows, self.seen)
         self.seen += len(rows)
 
-    def update(self, share: float, *, wanted: bool) -> tuple[Rows, Prediction] | None:
-        """Do what is due. After a fit, return its rows and its held-out prediction for them."""
+    def update(self, share: float, *, wanted: bool, early: bool) -> tuple[Rows, Prediction] | None:
+        """Do what is due, or fit `early`. A fit returns its rows and their held-out prediction."""
         fitted = None
         if not wanted:
             self.model = self.segments = None
-        if self.seen == self.next_fit:
+        if self.seen == self.next_fit or early:
             self.next_fit = self._following_fit()
             if wanted and len(self.sample.rows) >= 2:
                 if self._encoder.make_room(self.sample.rows.values):

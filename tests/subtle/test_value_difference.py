@@ -148,3 +148,13 @@ def test_held_out_predictions_give_a_larger_sigma_than_fitted_ones():
             feed(test, data)
             sigma[out_of_bag] = test._engine.statistic.sigma
         assert sigma[True] > sigma[False] > 0
+
+
+def test_scoring_begins_soon_after_a_rare_conversion_has_come_often_enough():
+    """The smaller arm expects its fifteenth conversion near row 7,500, long before a fit is due."""
+    random = np.random.default_rng(0)
+    treated = random.random(11_000) < 0.1
+    outcome = random.random(11_000) < 0.018 + 0.02 * treated
+    test = SubgroupTest(propensity=0.1, refit_growth=4)
+    assert test.update(None, treated[:6000], outcome[:6000]).estimate is None
+    assert test.update(None, treated[6000:], outcome[6000:]).estimate is not None
