@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from subtle import StateError
+from subtle._stored import FORMAT_VERSION
 from tests.support import join as support
 from tests.support.join import Join, event, exposure, sql_join, ticks
 from transforms._join import forget
@@ -16,8 +17,6 @@ from transforms._settings.spec import Metric
 CHECKOUT = support.experiment()
 SPENT = Metric(name="spent", event="purchase", window=50, aggregate="sum", value="amount")
 BANNER = support.experiment("banner", (SPENT, Metric(name="clicked", event="click", window=50)))
-# The cells after `first_half`, as format 1 wrote them. Later formats add files; this one stays.
-FORMAT_1 = Path(__file__).with_name("format-1.zip")
 
 
 def traffic(seconds, names=("checkout", "banner")):
@@ -39,10 +38,12 @@ def first_half():
     return join
 
 
-def test_state_in_format_1_carries_on():
+@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+def test_state_of_each_format_carries_on(version):
+    """Each file has the cells after `first_half`, as its format wrote them, and never changes."""
     join = first_half()
     join.cells.clear()
-    with zipfile.ZipFile(FORMAT_1) as stored:
+    with zipfile.ZipFile(Path(__file__).with_name(f"format-{version}.zip")) as stored:
         for path in stored.namelist():
             step, key, name = path.split("/", 2)
             join.cells[step, key][name] = stored.read(path)
