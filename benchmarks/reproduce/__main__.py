@@ -19,6 +19,7 @@ SECTIONS = {
     section.__name__.replace("_", "-"): section
     for section in (
         tables.batches_of_20,
+        tables.defaults,
         tables.estimator,
         tables.mixture,
         figures.noise,

@@ -67,6 +67,14 @@ def batches_of_20(study: Study) -> str:
     return _power_table(study, 20)
 
 
+def defaults(study: Study) -> str:
+    rows = [
+        [label, *(study.rate(_product(model, effect), RUNS) for model in paper.MODELS)]
+        for label, effect in (("False alarms, c = 0", 0), ("Power, c = 0.6", 0.6))
+    ]
+    return table(["Model", *paper.MODELS], rows, f"{study.count(RUNS):,} runs a cell.")
+
+
 def estimator(study: Study) -> str:
     cells = {model: Cell("difference", model, 0.6) for model in paper.MODELS}
     for model in ("cross", "niche"):
