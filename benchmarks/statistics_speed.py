@@ -46,10 +46,11 @@ def cpu_seconds(work: Callable[[], object]) -> float:
 def run(data: Sample, step: int, passes: int = 1, **options: Any) -> SubgroupTest:
     """Feed `data` in calls of `step` rows. The tiny alpha keeps the test from stopping early."""
     test = SubgroupTest(propensity=0.5, alpha=1e-100, **options)
-    for _ in range(passes):
+    for turn in range(passes):
+        treated = np.roll(data.treated, turn)  # rows that came again in their arm would be withheld
         for start in range(0, len(data.treated), step):
             rows = slice(start, start + step)
-            test.update(data.covariates[rows], data.treated[rows], data.outcome[rows])
+            test.update(data.covariates[rows], treated[rows], data.outcome[rows])
     if test.result.n != passes * len(data.treated) or test.result.withheld:
         raise SystemExit(f"The test did not score every row: {test.result}")
     return test

@@ -31,6 +31,7 @@ from transforms._settings import Experiment, Metric, Settings
 SAMPLE_BYTES = 4 << 20
 _SAMPLE_FILES = 16
 _FEW_EXPERIMENTS = 8
+_EXPERIMENTS_PER_SAMPLE = 200
 _ROWS_TO_JUDGE_A_PIPE = 1000
 
 
@@ -80,16 +81,15 @@ class Findings:
     def _look(self, settings: Settings, whole: bool) -> Iterator[tuple[Reader, Iterator[FilePart]]]:
         """Yield the parts to count. Of large JSON input, some parts of some files will do."""
         loose = [reader for reader in self._readers if not reader.has_header]
-        whole = whole or sum(reader.origin.size() for reader in loose) <= SAMPLE_BYTES // 4
+        size = SAMPLE_BYTES * math.ceil(len(settings.experiments) / _EXPERIMENTS_PER_SAMPLE)
+        whole = whole or sum(reader.origin.size() for reader in loose) <= size // 4
         chosen = set(loose[:: max(math.ceil(len(loose) / _SAMPLE_FILES), 1)])
         for reader in self._readers:
             if reader.has_header and not reader.found:
                 raise files.missing_column(settings.fields()[0], reader.columns, reader.name)
             sample = None
             if not whole and not reader.has_header:
-                sample = (
-                    reader.sample(SAMPLE_BYTES // len(chosen)) if reader in chosen else iter(())
-                )
+                sample = reader.sample(size // len(chosen)) if reader in chosen else iter(())
             self._sampled |= sample is not None
             yield reader, sample or _with_progress(reader)
 

@@ -9,12 +9,13 @@ import pyarrow as pa
 
 from transforms._data import Chunk, DeadLetter, col, kinds, take, unit_keys
 from transforms._experiment import by_experiment, split_weights
-from transforms._io.files import FilePart, Reader, missing_column
+from transforms._io.files import FilePart, Reader, missing_column, stacked
 from transforms._settings import Experiment, Settings, arm_key
 
 _MAX_NAMES = 2000
 _TOTALS = ("total", "totals", "grand total", "sum")
 SAMPLE_VALUES = 3_000_000
+_ROWS_PER_EXPERIMENT, _MOST_HELD_ROWS = 500, 500_000
 
 
 class RowSample:
@@ -177,11 +178,22 @@ class InputTally:
 
     def read(self, reader: Reader, blocks: Iterable[FilePart]) -> None:
         """Count a file's blocks, and refuse it as soon as it shows that it lacks a column."""
+        held: list[Chunk] = []  # since each chunk has a cost for every experiment
+        rows, enough = 0, min(_ROWS_PER_EXPERIMENT * (len(self.tallies) - 1), _MOST_HELD_ROWS)
         for block in blocks:
             self.first_letter = self.first_letter or next(iter(block.letters), None)
             self.passed_over |= any(counts.passed_over for counts in block.counts)
-            if block.chunk:
-                self._add(reader, block.chunk)
+            if not (chunk := block.chunk):
+                continue
+            if held and chunk.table.schema != held[0].table.schema:
+                self._add(reader, stacked(held))
+                held, rows = [], 0
+            held.append(chunk)
+            if (rows := rows + len(chunk.positions)) >= enough:
+                self._add(reader, stacked(held))
+                held, rows = [], 0
+        if held:
+            self._add(reader, stacked(held))
 
     def _add(self, reader: Reader, chunk: Chunk) -> None:
         shared, view = self.settings.input, _View(chunk, self._fields)
