@@ -45,7 +45,8 @@ class KafkaSource(Source):
     ) -> None:
         self._address = parse_kafka(url, OPTIONS)
         self.name = str(self._address)
-        self._group = kafka_environment().get("group.id", group)
+        group = kafka_environment().get("group.id", group)
+        self._group = None if group == "-" else group
         self._share, self._joined = share, joined
         # Parsed rows are small, so more of them can wait while Beam loads or a forest is fitted.
         self._ahead = ReadAhead(self.name, round_rows=ROUND_ROWS, rounds=5 if decode else 1)
