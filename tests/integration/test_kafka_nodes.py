@@ -34,12 +34,6 @@ def nodes(tmp_path_factory):
         yield nodes
 
 
-@pytest.fixture(autouse=True)
-def no_lag_group(monkeypatch):
-    """librdkafka can abort when a broker dies while offsets are being shown to lag monitors."""
-    monkeypatch.setenv("SUBTLE_KAFKA_GROUP_ID", "-")
-
-
 @pytest.fixture
 def topic(nodes):
     for node in nodes:

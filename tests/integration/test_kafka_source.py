@@ -25,6 +25,7 @@ from transforms._io import Record, open_sink, peek
 from transforms._io.kafka import source
 from transforms._io.kafka import topic as kafka_topic
 from transforms._io.kafka.client import parse_kafka
+from transforms._io.kafka.group import LagGroup
 from transforms._io.kafka.source import KafkaSource
 
 pytestmark = pytest.mark.integration
@@ -303,6 +304,18 @@ def test_progress_is_shown_to_lag_monitors_only_once_committed(kafka):
         assert shown().offset < 0
         reader.commit()
         wait_for(lambda: shown().offset == 10, "the group's offset")
+        kafka.produce(topic, numbered(10, 15))
+        reader.read(15)
+        reader.commit()
+    wait_for(lambda: shown().offset == 15, "the offset at the close")
+
+
+def test_a_lag_group_without_a_broker_holds_nothing_up():
+    group = LagGroup(parse_kafka(f"kafka://127.0.0.1:{free_port()}/events"), "watchers")
+    group.show({0: 10})
+    group.close()
+    assert group._thread.is_alive()
+    wait_for(lambda: not group._thread.is_alive(), "the commit to be given up")
 
 
 def test_sasl_over_tls_takes_its_secrets_from_the_environment(kafka, monkeypatch, caplog):

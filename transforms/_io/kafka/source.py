@@ -13,6 +13,7 @@ from subtle._errors import InputError, RunError
 from transforms._io.kafka.buffer import CHUNK_ROWS, Buffer
 from transforms._io.kafka.client import kafka_environment, parse_kafka
 from transforms._io.kafka.fetcher import Fetcher
+from transforms._io.kafka.group import LagGroup
 from transforms._io.kafka.position import Position
 from transforms._io.kafka.topic import NoAnswer, NoTopic, Topic, TopicEnds
 from transforms._io.read_ahead import ROUND_BYTES, ReadAhead
@@ -45,14 +46,13 @@ class KafkaSource(Source):
     ) -> None:
         self._address = parse_kafka(url, OPTIONS)
         self.name = str(self._address)
-        group = kafka_environment().get("group.id", group)
-        self._group = None if group == "-" else group
+        self._group_name = kafka_environment().get("group.id", group)
+        self._group: LagGroup | None = None
         self._share, self._joined = share, joined
         # Parsed rows are small, so more of them can wait while Beam loads or a forest is fitted.
         self._ahead = ReadAhead(self.name, round_rows=ROUND_ROWS, rounds=5 if decode else 1)
         self._buffer = Buffer(decode)
         self._release = contextlib.ExitStack()
-        self._unshown: dict[int, int] = {}
         self._topic_seen = 0.0
 
     def was_called(self, name: str) -> bool:
@@ -99,7 +99,8 @@ class KafkaSource(Source):
         )
 
     def committed(self, position: Any) -> None:
-        self._unshown = Position.read(position).offsets
+        if self._group:
+            self._group.show(Position.read(position).offsets)
 
     def close(self) -> None:
         self._ahead.stop()
@@ -119,7 +120,9 @@ class KafkaSource(Source):
             self._address, position, self._buffer, self._ahead, joined=self._joined
         )
         self._release.callback(self._fetcher.close)
-        self._release.callback(self._show_progress, patience=1)
+        if self._group_name:
+            self._group = LagGroup(self._address, self._group_name)
+            self._release.callback(self._group.close)
         self._follow()
         self._ahead.repeat(self._fetch)
         self._ahead.repeat(self._watch)
@@ -149,12 +152,6 @@ class KafkaSource(Source):
             self._topic_ends = topic_ends
             self._topic_seen = topic_ends.time
             self._ahead.report(None)
-            self._show_progress(patience=0)
-
-    def _show_progress(self, patience: float) -> None:
-        offsets, self._unshown = self._unshown, {}
-        if self._group and offsets:
-            self._topic.show_progress(self._group, offsets, patience)
 
     def _follow(self) -> None:
         ends = self._topic_ends

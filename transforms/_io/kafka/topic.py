@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from confluent_kafka import (
-    ConsumerGroupTopicPartitions,
     IsolationLevel,
     KafkaException,
     TopicCollection,
@@ -79,13 +78,6 @@ class Topic:
         with contextlib.suppress(InputError, NoAnswer, KeyError):
             return self._answer(future)["cleanup.policy"].value
         return None
-
-    def show_progress(self, group: str, offsets: dict[int, int], patience: float) -> None:
-        """Tell lag monitors how far we are. They are never read back, so this may fail."""
-        places = [TopicPartition(self._address.topic, *place) for place in offsets.items()]
-        request = [ConsumerGroupTopicPartitions(group, places)]
-        futures = self._admin.alter_consumer_group_offsets(request, request_timeout=ANSWER_SECONDS)
-        wait(futures.values(), patience)
 
     def create(self) -> None:
         """Make the topic with one partition, which keeps its events in order."""
