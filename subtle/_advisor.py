@@ -1,14 +1,13 @@
 """The public face of the advice: whom to treat, given every row so far."""
 
 from collections.abc import Mapping
-from dataclasses import asdict
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from subtle import _stored
-from subtle._advice.advice import Advice
+from subtle._advice.advice import Advice, as_fields
 from subtle._advice.follower import Follower
 from subtle._allocation import Allocation
 from subtle._result import Result
@@ -89,7 +88,7 @@ class Advisor:
         return self._test.result
 
     def _overall(self) -> dict[str, Any]:
-        return asdict(self._follower.overall())
+        return as_fields(self._follower.overall())
 
     @property
     def _allocation(self) -> Allocation:

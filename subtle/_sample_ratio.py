@@ -53,6 +53,7 @@ class SampleRatioCheck:
         # The best, over starts so far, of the start's log weight less the log ratio before it.
         self._start = np.full_like(self._log_ratio, -np.inf)
         self._before = np.zeros((*self._start.shape, 2, arms))  # observed and expected by then
+        self._cumulants = np.full((self._watched, len(_TILTS) + 1), np.nan)
 
     @property
     def observed(self) -> np.ndarray:
@@ -81,12 +82,13 @@ class SampleRatioCheck:
         `probabilities` has shape (arms,), or (rows, arms) when they vary. They are scaled to sum
         to 1, so weights serve as well.
         """
-        if self.mismatch_at is not None:
-            return
-        codes, weights = self._checked(arm_codes, probabilities)
+        if self.mismatch_at is None:
+            self._update(*self._checked(arm_codes, probabilities))
+
+    def _update(self, codes: np.ndarray, chances: np.ndarray) -> None:
+        whole = np.rint(chances * _ONE).astype(np.int64, order="C").reshape(-1, self.arms)
         limit, sums = -math.log(self.alpha), [getattr(self, name) for name in _ARRAYS]
-        room = np.full((self._watched, len(_TILTS) + 1), np.nan)
-        evidence = _add(codes, weights.reshape(-1, self.arms), limit, room, *sums)
+        evidence = _add(codes.astype(np.int64), whole, limit, self._cumulants, *sums)
         self._log_evidence = max(self._log_evidence, evidence)
         if evidence >= limit:
             self.mismatch_at = int(self._observed.sum())
@@ -100,8 +102,8 @@ class SampleRatioCheck:
             rows = control + earlier + np.arange(len(treated))
             share = (earlier + treated.cumsum() - treated + 0.5) / (rows + 1)
             chance = np.where(unknown, share, chance)
-        steady = chance.min() == chance.max()
-        self.update(treated, np.array([1 - chance, chance]).T[0 if steady else slice(None)])
+        chance = chance[:1] if (chance == chance[0]).all() else chance
+        self._update(treated, np.array([1 - chance, chance]).T)
 
     def _checked(self, arm_codes: ArrayLike, probabilities: ArrayLike) -> tuple[np.ndarray, ...]:
         codes = np.asarray(arm_codes)
@@ -119,8 +121,7 @@ class SampleRatioCheck:
         total = sum(weights.T)
         if not ((weights >= 0).all() and np.isfinite(total).all() and np.all(total > 0)):
             raise InputError("Arm probabilities must be finite, not negative and not all zero.")
-        whole = np.rint((weights.T / total).T * _ONE).astype(np.int64, order="C")
-        return codes.astype(np.int64), whole
+        return codes, (weights.T / total).T
 
     def to_bytes(self) -> bytes:
         """The whole state, of a size that does not grow."""

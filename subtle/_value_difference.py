@@ -89,25 +89,23 @@ class ValueDifference:
     def score(self, rows: Rows, prediction: Prediction) -> np.ndarray:
         """Steps (iii) and (v): return log Λ after each batch. Nothing counts until `accept`."""
         m = self._options.batch_size
-        steps = np.zeros((len(rows) // m, len(self.sums)))
+        steps = np.zeros((len(self.sums), 1 + len(rows) // m))
+        steps[:, 0], step = self.sums, Sums(*steps[:, 1:])
         if self.sigma:
             sigma = self._sigma_of_batches(rows.propensity.reshape(-1, m))
             d = (prediction.scores(rows) * (prediction.gain > self.threshold)).reshape(-1, m)
-            terms = np.clip(d / (m * sigma[:, None]), -1e100, 1e100)
-            step = Sums(
-                batches=1,
-                inverse_sigma_sum=1 / sigma,
-                weighted_mean_sum=d.mean(axis=1) / sigma,
-                realised_variance=np.square(terms).sum(axis=1),
-            )
-            steps = np.column_stack(np.broadcast_arrays(*step))
-        self._ahead = np.vstack([self.sums, steps]).cumsum(axis=0)[1:]
-        sums = Sums(*self._ahead.T)
+            terms = np.minimum(np.abs(d) / (m * sigma[:, None]), 1e100)
+            step.batches[:] = 1
+            step.inverse_sigma_sum[:] = 1 / sigma
+            step.weighted_mean_sum[:] = d.sum(axis=1) / m / sigma
+            step.realised_variance[:] = np.square(terms).sum(axis=1)
+        self._ahead = steps.cumsum(axis=1)[:, 1:]
+        sums = Sums(*self._ahead)
         return np.where(sums.batches > 0, self._log_ratio(sums), 0.0)
 
     def _sigma_of_batches(self, chance: np.ndarray) -> np.ndarray:
         """A batch's chances are known before its outcomes, and change with a ramp."""
-        weight = np.mean(1 / (chance * (1 - chance)), axis=1)
+        weight = (1 / (chance * (1 - chance))).sum(axis=1) / chance.shape[1]
         return self.sigma * np.sqrt(weight / (self.weight or weight))
 
     def _log_ratio(self, sums: Sums) -> np.ndarray:
@@ -121,7 +119,7 @@ class ValueDifference:
 
     def accept(self, batches: int) -> None:
         """Add the first `batches` of those last scored to the running sums."""
-        self.sums = Sums(*self._ahead[batches - 1].tolist())
+        self.sums = Sums(*self._ahead[:, batches - 1].tolist())
 
     def _variance(self, sums: Sums) -> np.ndarray:
         """k, or the realised variance if larger: one huge score then cannot pass for evidence."""
@@ -166,7 +164,7 @@ def _smaller_arm(rows: Rows, seen: int) -> float:
 
 
 def _uncommon(rows: Rows) -> np.ndarray:
-    return rows.outcome[rows.outcome != np.quantile(rows.outcome, 0.5, method="lower")]
+    return rows.outcome[rows.outcome != np.sort(rows.outcome)[(len(rows) - 1) // 2]]
 
 
 def _are_enough(uncommon: np.ndarray, rows: Rows, seen: int) -> bool:

@@ -1,6 +1,6 @@
 """What an `Advisor` says."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from subtle._result import Result
@@ -79,8 +79,16 @@ class Advice:
             "proven": self.proven,
             "rows": self.n,
             "rule": self.rule and self.rule.to_dict(versioned=True),
-            "over_control": self.over_control and asdict(self.over_control),
-            "over_everyone": self.over_everyone and asdict(self.over_everyone),
-            "overall": asdict(self.overall),
-            "segments": [asdict(segment) for segment in self.segments],
+            "over_control": self.over_control and as_fields(self.over_control),
+            "over_everyone": self.over_everyone and as_fields(self.over_everyone),
+            "overall": as_fields(self.overall),
+            "segments": list(map(as_fields, self.segments)),
         }
+
+
+def as_fields(interval: Interval) -> dict[str, Any]:
+    """`dataclasses.asdict`, at a tenth of the cost."""
+    return {
+        name: as_fields(value) if isinstance(value, Interval) else value
+        for name, value in vars(interval).items()
+    }

@@ -63,7 +63,10 @@ class Readout:
         if not moments.rows:
             return Overall()
         control = self._extras.control / moments.rows
-        means = np.clip([control, control + moments.total / moments.rows], *self.outcomes[1:])
+        _, low, high = self.outcomes.tolist()
+        means = [
+            min(max(mean, low), high) for mean in (control, control + moments.total / moments.rows)
+        ]
         return Overall(
             **vars(absolute),
             control_mean=finite(sign * means[0]),

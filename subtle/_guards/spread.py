@@ -64,4 +64,4 @@ class Spread:
 
 def add_in_order(total: float, terms: np.ndarray) -> float:
     """One addition a row, so that the sum does not depend on where a chunk ended."""
-    return float(np.append(total, terms).cumsum()[-1])
+    return float(np.concatenate(([total], terms)).cumsum()[-1])

@@ -186,7 +186,8 @@ class _Search:
         _spread_steps(features, bits, grid.first_column, second.step, self._by_pair)
         if count > 2 and self._evidence.noise <= (1 + _SIGNAL) ** -0.5:  # with enough rows to tell
             ranks = np.round(np.log(second.best.ravel() + 1e-300), 5)  # ties alike in any unit
-            best = np.argsort(-ranks, kind="stable")[:_NARROWED]
+            best = np.flatnonzero(ranks >= np.sort(ranks)[-_NARROWED:][0])
+            best = best[np.argsort(-ranks[best], kind="stable")[:_NARROWED]]
             box, feature = np.divmod(best[second.best.ravel()[best] > 0], count)
             self._triples(
                 np.column_stack([features[box], feature]),

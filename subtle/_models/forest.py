@@ -5,6 +5,7 @@ bin lies in a range and moves them to leaf s + 1. Prediction replays the list ov
 rows, one byte a row, which compiles to vector instructions with no branches.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +16,10 @@ from subtle._models.bins import BINS
 _BLOCK = 2048
 _ROWS_PER_LEAF = 80
 _LEAF, _FEATURE, _LOW, _WIDTH = range(4)
+# A tally is a count of rows in its low bits, and above them the sum of their targets as integers.
+# One exact addition then does the work of two inexact ones.
+_COUNT_BITS, _TARGET_BITS = 14, 34
+_COUNT = 2**_COUNT_BITS - 1
 
 
 @dataclass(frozen=True)
@@ -24,7 +29,7 @@ class Shape:
     trees: int
     max_leaves: int  # at most 256; trees on few rows get fewer
     min_leaf: int
-    max_rows: int  # of one tree, which otherwise takes half the rows
+    max_rows: int  # of one tree, which otherwise takes half the rows; at most 8,192
     feature_share: float
 
 
@@ -59,11 +64,14 @@ def fit_forest(
     values = np.full((shape.trees, leaves), target[rows].mean() if len(rows) else 0, "f4")
     in_bag = np.zeros((shape.trees, bins.shape[1]), np.uint8)
     if size and features:
+        # Rounding hides the last bits, in which the same outcome in another unit differs.
+        rounded = target.astype(np.float32)
+        unit = 2.0 ** (math.frexp(np.abs(rounded).max())[1] - _TARGET_BITS)
         _grow(
-            np.ascontiguousarray(bins.T),
+            np.ascontiguousarray(bins),
             ordered,
-            # Rounding hides the last bits, in which the same outcome in another unit differs.
-            target.astype(np.float32),
+            ((rounded / np.float64(unit)).astype(np.int64) << _COUNT_BITS) + 1,
+            unit,
             rows.astype(np.uint32),
             shape.min_leaf,
             np.array([[(2 * seed + 1 + i) * 0x9E3779B97F4A7C15 % 2**64] for i in (0, 1)], "u8"),
@@ -72,8 +80,9 @@ def fit_forest(
             in_bag,
             np.empty((2, size), np.uint32),
             np.arange(features, dtype=np.uint32),
-            np.empty((tried, BINS, 2)),
-            np.empty((leaves, 5), np.int64),
+            tried,
+            np.empty(BINS, np.int64),
+            np.empty((leaves, 7), np.int64),
             np.empty(leaves),
         )
     return Forest(splits, values), in_bag
@@ -92,55 +101,47 @@ def _shuffle(items: np.ndarray, count: int, random: np.ndarray) -> None:
 
 @kernel
 def _best_split(
-    table: np.ndarray,
+    bins: np.ndarray,
     ordered: np.ndarray,
-    target: np.ndarray,
+    tallies: np.ndarray,
     members: np.ndarray,
-    mean: float,
     min_leaf: int,
     features: np.ndarray,
     histogram: np.ndarray,
     node: np.ndarray,
 ) -> float:
-    """Write the best (feature, low, width) into `node[2:]` and return its gain, or 0."""
-    tried, size = len(histogram), len(members)
-    for slot in range(tried):
+    """Write the best (feature, low, width, tally) into `node[3:]` and return its gain, or 0."""
+    size, whole = len(members), node[2] >> _COUNT_BITS
+    best, smallest = 0.0, min_leaf * (size - min_leaf)
+    for feature in features:
         for position in range(BINS):
-            histogram[slot, position, 0] = 0.0
-            histogram[slot, position, 1] = 0.0
-    for index in range(size):
-        row = members[index]
-        residual = target[row] - mean
-        for slot in range(tried):
-            found = table[row, features[slot]]
-            histogram[slot, found, 0] += residual
-            histogram[slot, found, 1] += 1.0
-    best, smallest = 1e-24, min_leaf * (size - min_leaf)
-    for slot in range(tried):
-        feature = features[slot]
+            histogram[position] = 0
+        for index in range(size):
+            histogram[bins[feature, members[index]]] += tallies[members[index]]
         ranged = ordered[feature]
         # Missing values go with the low bins and then, if there are any, with the high ones.
-        for low in range(2 if ranged and histogram[slot, 0, 1] > 0 else 1):
-            total, count = 0.0, 0.0
+        for low in range(2 if ranged and histogram[0] else 1):
+            tally = 0
             for high in range(low, BINS):
-                if not ranged:
-                    total, count = 0.0, 0.0
-                total += histogram[slot, high, 0]
-                count += histogram[slot, high, 1]
+                tally = tally * ranged + histogram[high]
+                count = tally & _COUNT
+                if count == size:
+                    break
+                excess = float((tally >> _COUNT_BITS) * size - whole * count)
                 balance = count * (size - count)
-                if (total * total > best * balance) & (balance >= smallest):
-                    best = total * total / balance * (1 + 1e-9)  # a tie keeps the first
-                    node[2] = feature
-                    node[3] = low if ranged else high
-                    node[4] = high - node[3]
-    return best * size if best > 1e-24 else 0.0
+                if (excess * excess > best * balance) & (balance >= smallest):
+                    best = excess * excess / balance * (1 + 1e-9)  # a tie keeps the first
+                    first = low if ranged else high
+                    node[3], node[4], node[5], node[6] = feature, first, high - first, tally
+    return best / size
 
 
 @kernel
 def _grow(
-    table: np.ndarray,
+    bins: np.ndarray,
     ordered: np.ndarray,
-    target: np.ndarray,
+    tallies: np.ndarray,
+    unit: float,
     rows: np.ndarray,
     min_leaf: int,
     random: np.ndarray,
@@ -149,11 +150,12 @@ def _grow(
     in_bag: np.ndarray,
     scratch: np.ndarray,
     features: np.ndarray,
+    tried: int,
     histogram: np.ndarray,
     nodes: np.ndarray,
     gains: np.ndarray,
 ) -> None:
-    """Grow each tree, best split first. A node is (start, stop, feature, low, width).
+    """Grow each tree, best split first. A node is (start, stop, tally) and its best split.
 
     Rows and features are drawn from two generators, so no outcome changes which rows a tree gets.
     """
@@ -164,24 +166,22 @@ def _grow(
         if dealt + size > len(rows):
             _shuffle(rows, len(rows), random[0])
             dealt = 0
+        hand, whole = rows[dealt : dealt + size], 0
         for index in range(size):
-            members[index] = rows[dealt + index]
-            in_bag[tree, members[index]] = 1
+            members[index] = row = hand[index]
+            in_bag[tree, row], whole = 1, whole + tallies[row]
         dealt += size
-        nodes[0, 0], nodes[0, 1], parent = 0, size, 0
+        nodes[0, 0], nodes[0, 1], nodes[0, 2], parent = 0, size, whole, 0
         for newest in range(len(gains)):
             for side in range(2 if newest else 1):
                 leaf = parent if side else newest
                 own = members[nodes[leaf, 0] : nodes[leaf, 1]]
-                mean = 0.0
-                for index in range(len(own)):
-                    mean += target[own[index]]
-                mean /= len(own)
-                values[tree, leaf], gains[leaf] = mean, 0.0
+                values[tree, leaf] = (nodes[leaf, 2] >> _COUNT_BITS) * unit / len(own)
+                gains[leaf] = 0.0
                 if len(own) >= 2 * min_leaf and newest + 1 < len(gains):
-                    _shuffle(features, len(histogram), random[1])
+                    _shuffle(features, tried, random[1])
                     gains[leaf] = _best_split(
-                        table, ordered, target, own, mean, min_leaf, features, histogram,
+                        bins, ordered, tallies, own, min_leaf, features[:tried], histogram,
                         nodes[leaf],
                     )  # fmt: skip
             parent = 0
@@ -190,23 +190,26 @@ def _grow(
                     parent = leaf
             if gains[parent] == 0 or newest + 1 == len(gains):
                 break
-            own = members[nodes[parent, 0] : nodes[parent, 1]]
-            feature, low, width = nodes[parent, 2], nodes[parent, 3], nodes[parent, 4]
-            staying, leaving = 0, 0
-            for index in range(len(own)):
-                row = own[index]
-                inside = np.uint8(table[row, feature] - low) <= width
-                own[staying], moved[leaving] = row, row
-                staying, leaving = staying + 1 - inside, leaving + inside
-            for index in range(leaving):
-                own[staying + index] = moved[index]
-            nodes[newest + 1, 0], nodes[newest + 1, 1] = (
-                nodes[parent, 0] + staying,
-                nodes[parent, 1],
-            )
-            nodes[parent, 1] = nodes[newest + 1, 0]
+            node, new = nodes[parent], nodes[newest + 1]
+            feature, low, width = node[3], node[4], node[5]
+            staying = _part(members[node[0] : node[1]], bins[feature], low, width, moved)
+            new[0], new[1], new[2] = node[0] + staying, node[1], node[6]
+            node[1], node[2] = new[0], node[2] - node[6]
             split = splits[tree, newest]
             split[_LEAF], split[_FEATURE], split[_LOW], split[_WIDTH] = parent, feature, low, width
+
+
+@kernel
+def _part(rows: np.ndarray, bins: np.ndarray, low: int, width: int, room: np.ndarray) -> int:
+    """Move the rows whose bin is in the range to the end, and count the others."""
+    staying = 0
+    for index in range(len(rows)):
+        rows[np.uint32(staying)] = room[np.uint32(index - staying)] = row = rows[index]
+        staying += np.uint8(bins[row] - low) > width
+    behind = rows[staying:]
+    for index in range(len(behind)):
+        behind[index] = room[index]
+    return staying
 
 
 @kernel

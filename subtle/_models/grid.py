@@ -36,12 +36,12 @@ class Grid:
     @property
     def paired(self) -> int:
         """How many features have sums for their pairs."""
-        return int(np.searchsorted(self.first_column, _PAIRED_COLUMNS, side="right")) - 1
+        return int(self.first_column.searchsorted(_PAIRED_COLUMNS, "right")) - 1
 
     def cells(self, values: np.ndarray) -> np.ndarray:
         """Features × rows: each row's cell, counted from its feature's first."""
         cells = np.empty((len(self), values.shape[1]), np.uint16)
-        sizes = np.diff(self.first_cell)
+        sizes = self.first_cell[1:] - self.first_cell[:-1]
         _place(np.ascontiguousarray(values), self.covariate, self.ordered, self.edges, sizes, cells)
         return cells
 

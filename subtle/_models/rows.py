@@ -34,7 +34,9 @@ class Rows:
         return len(self.treated)
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Rows":
-        return Rows(**{name: array[..., rows] for name, array in vars(self).items()})
+        return Rows(
+            self.values[:, rows], self.treated[rows], self.outcome[rows], self.propensity[rows]
+        )
 
     def followed_by(self, *others: "Rows") -> "Rows":
         parts = [part for part in (self, *others) if len(part)] or [self]
@@ -43,7 +45,7 @@ class Rows:
         return Rows(*(np.concatenate([vars(p)[name] for p in parts], -1) for name in vars(self)))
 
     def copy(self) -> "Rows":
-        return Rows(**{name: array.copy() for name, array in vars(self).items()})
+        return Rows(*(array.copy() for array in vars(self).values()))
 
     def with_propensity(self, share: float | np.ndarray) -> "Rows":
         """Return these rows with `share` for every propensity that is not known."""

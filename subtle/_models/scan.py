@@ -14,6 +14,7 @@ from subtle._models.grid import MOST_COLUMNS
 
 NO_EFFECT = 0.6  # the prior chance of that, outside a box
 _LARGEST_EXPONENT = 340.0
+_CUTS_AT_ONCE = 512  # few enough to stay in the processor's cache
 _SMALL_SHARE = 0.03  # a smaller box would need an implausibly large effect
 # A sorted set of levels stands for its near neighbours too, so it pays for only some rivals.
 _RIVALS = np.array(
@@ -44,6 +45,24 @@ class Scan(NamedTuple):
     listed: np.ndarray  # if asked for, every condition: (feature, bits, prior)
 
 
+class _Cuts(NamedTuple):
+    """Room for some boxes' conditions, side by side, so that several are weighed at once.
+
+    A run is a feature's columns in some order. There is a cut after each column but its last.
+    """
+
+    runs: np.ndarray  # (box, feature, start, stop)
+    column: np.ndarray
+    chance: np.ndarray
+    # These have a row for the condition that keeps what is below a cut, and one for the rest.
+    bits: np.ndarray
+    score: np.ndarray
+    share: np.ndarray  # of all Σz²
+    weight: np.ndarray
+    step: np.ndarray  # weight × (tilt inside − tilt outside)
+    outside: np.ndarray  # weight × tilt outside
+
+
 def scan(
     sums: np.ndarray,
     priors: np.ndarray,
@@ -70,10 +89,15 @@ def scan(
         np.zeros((4 * sums.shape[2] * listing, 3)),
     )
     unseen = np.zeros(boxes) if unseen is None else unseen
-    order, work = np.empty(MOST_COLUMNS, np.int64), np.empty((2, MOST_COLUMNS))
-    count = _scan(
-        sums, priors, unseen, first_column, ordered, evidence, _RIVALS, order, work, *found
+    room = _CUTS_AT_ONCE + 2 * sums.shape[2]
+    cuts = _Cuts(
+        np.empty((room, 4), np.uint32),
+        np.empty(room, np.uint32),
+        np.empty(room),
+        np.empty((2, room), np.int64),
+        *np.empty((5, 2, room)),
     )
+    count = _scan(sums, priors, unseen, first_column, ordered, evidence, _RIVALS, cuts, found)
     return found._replace(listed=found.listed[:count])
 
 
@@ -89,7 +113,17 @@ def side(score: float, information: float, evidence: Evidence) -> tuple[float, f
 def _normal(score: float, information: float, evidence: Evidence) -> tuple[float, float]:
     tilt, shrinkage = score / information, 1 - evidence.noise * evidence.noise
     exponent = min(score * tilt * evidence.heat * shrinkage / 2, _LARGEST_EXPONENT)
-    return evidence.noise * math.exp(exponent), tilt * (1 - (1 - shrinkage) * evidence.heat)
+    return evidence.noise * _exp(exponent), tilt * (1 - (1 - shrinkage) * evidence.heat)
+
+
+@kernel
+def _exp(x: float) -> float:
+    """To 8 digits from 0 to the largest exponent. A call of `math.exp` would not vectorise."""
+    x /= 2**12
+    power = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720))))))
+    for _ in range(12):
+        power *= power
+    return power
 
 
 @kernel
@@ -107,26 +141,6 @@ def _inside(score: float, information: float, evidence: Evidence) -> tuple[float
 
 
 @kernel
-def _arrange(
-    score: np.ndarray,
-    information: np.ndarray,
-    ordered: bool,
-    padding: float,
-    order: np.ndarray,
-    keys: np.ndarray,
-) -> int:
-    """Put the columns that hold rows in `order`, and count them."""
-    count = 0
-    for column in range(len(score)):
-        if information[column] > 0:
-            at, key = count, 0.0 if ordered else score[column] / (information[column] + padding)
-            while at and keys[at - 1] > key + 1e-6 * abs(key):
-                order[at], keys[at], at = order[at - 1], keys[at - 1], at - 1
-            order[at], keys[at], count = column, key, count + 1
-    return count
-
-
-@kernel
 def _scan(
     sums: np.ndarray,
     priors: np.ndarray,
@@ -135,70 +149,148 @@ def _scan(
     ordered: np.ndarray,
     evidence: Evidence,
     rivals: np.ndarray,
-    order: np.ndarray,
-    work: np.ndarray,
-    weights: np.ndarray,
-    best: np.ndarray,
-    best_bits: np.ndarray,
-    best_prior: np.ndarray,
-    steps: np.ndarray,
-    outside: np.ndarray,
-    listed: np.ndarray,
+    cuts: _Cuts,
+    found: Scan,
 ) -> int:
-    all_score, all_information, padding = evidence.score, evidence.information, evidence.padding
-    count = 0
-    for box in range(len(priors)):
+    box = listed = 0
+    while box < len(priors):
+        box, runs = _arrange(box, sums, priors, first_column, ordered, evidence.padding, cuts)
+        size = _divide(runs, sums, priors, unseen, first_column, ordered, evidence, rivals, cuts)
+        for high in range(2):
+            _weigh(
+                cuts.chance[:size], cuts.score[high], cuts.share[high], evidence,
+                cuts.weight[high], cuts.step[high], cuts.outside[high],
+            )  # fmt: skip
+        listed = _collect(runs, cuts, found, listed)
+    return listed
+
+
+@kernel
+def _arrange(
+    first: int,
+    sums: np.ndarray,
+    priors: np.ndarray,
+    first_column: np.ndarray,
+    ordered: np.ndarray,
+    padding: float,
+    cuts: _Cuts,
+) -> tuple[int, int]:
+    """Make runs of the columns that hold rows, from box `first` on. Return the next, and a count."""
+    runs, order, keys, count, stop = cuts.runs, cuts.column, cuts.chance, 0, 0
+    for box in range(first, len(priors)):
+        if stop >= _CUTS_AT_ONCE:
+            return box, count
         for feature in range(priors.shape[1]):
             if not priors[box, feature]:
                 continue
-            own = slice(first_column[feature], first_column[feature + 1])
-            scores, informations, step = sums[0, box, own], sums[1, box, own], steps[box, own]
-            size = _arrange(scores, informations, ordered[feature], padding, order, work[0])
-            box_score, box_information, box_bits = 0.0, 0.0, 0
-            for at in range(size):
-                box_score += scores[order[at]]
-                box_information += informations[order[at]]
-                box_bits |= 1 << order[at]
-            turns = 2 if ordered[feature] and size > 2 and order[0] == 0 else 1
-            for turn in range(turns):
-                if turn:  # missing values now go with the high ones
-                    for at in range(size):
-                        order[at] = order[at + 1] if at + 1 < size else 0
-                low_score, low_information, low_bits = 0.0, 0.0, 0
-                for at in range(size - 1):
-                    low_score += scores[order[at]]
-                    low_information += informations[order[at]]
-                    low_bits |= 1 << order[at]
-                    chance = priors[box, feature] / (2 * turns * (size - 1))
-                    if not ordered[feature]:
-                        chance *= 2 / rivals[size, at + 1]
-                    for high in range(2):
-                        score = box_score - low_score if high else low_score
-                        information = box_information - low_information if high else low_information
-                        share = min(max(information / all_information, 0.0), 1.0)
-                        if unseen[box]:  # give the contrast the variance that it would have had
-                            part = low_information / box_information
-                            lost = unseen[box] * part * (1 - part) / (share * (1 - share) + 1e-9)
-                            contrast = score - share * all_score
-                            score += contrast * (1 / math.sqrt(1 - min(lost, 0.5)) - 1)
-                        inner, inner_tilt = _inside(score, share * all_information, evidence)
-                        outer, outer_tilt = side(
-                            all_score - score, (1 - share) * all_information, evidence
-                        )
-                        weight = chance * inner * outer * share / (share + _SMALL_SHARE)
-                        bits = box_bits ^ low_bits if high else low_bits
-                        weights[box, feature] += weight
-                        outside[0] += weight * outer_tilt
-                        work[high, at] = weight * (inner_tilt - outer_tilt)
-                        if weight > best[box, feature] * (1 + 1e-6):
-                            best[box, feature], best_bits[box, feature] = weight, bits
-                            best_prior[box, feature] = chance
-                        if len(listed):
-                            listed[count, 0], listed[count, 1] = feature, bits
-                            listed[count, 2], count = chance, count + 1
-                from_low, from_high = 0.0, 0.0
-                for at in range(size - 1):
-                    from_low, from_high = from_low + work[0, size - 2 - at], from_high + work[1, at]
-                    step[order[size - 2 - at]] += from_low
-                    step[order[at + 1]] += from_high
-    return count
+            start = stop
+            for column in range(first_column[feature], first_column[feature + 1]):
+                information, at = sums[1, box, np.uint32(column)], stop
+                if information <= 0:
+                    continue
+                if not ordered[feature]:
+                    key = sums[0, box, column] / (information + padding)
+                    while at > start and keys[at - 1] > key + 1e-6 * abs(key):
+                        order[at], keys[at], at = order[at - 1], keys[at - 1], at - 1
+                    keys[at] = key
+                order[np.uint32(at)], stop = column, stop + 1
+            size = stop - start
+            twice = ordered[feature] and size > 2 and order[start] == first_column[feature]
+            for at in range(size * twice):  # missing values now go with the high ones
+                order[stop + at] = order[start + (at + 1) % size]
+            stop = start
+            for _ in range(1 + twice if size > 1 else 0):
+                runs[count, 0], runs[count, 1], runs[count, 2] = box, feature, stop
+                runs[count, 3], stop, count = stop + size, stop + size, count + 1
+    return len(priors), count
+
+
+@kernel
+def _divide(
+    runs: int,
+    sums: np.ndarray,
+    priors: np.ndarray,
+    unseen: np.ndarray,
+    first_column: np.ndarray,
+    ordered: np.ndarray,
+    evidence: Evidence,
+    rivals: np.ndarray,
+    cuts: _Cuts,
+) -> int:
+    """Fill in what lies on each side of each cut, and return the room that is used."""
+    places, order, chances, bits, scores, shares = cuts[:6]
+    to_share, stop = 1 / evidence.information, 0
+    for run in range(runs):
+        box, feature, start, stop = places[run, 0], places[run, 1], places[run, 2], places[run, 3]
+        first, size = first_column[feature], stop - start
+        score, share, chosen = 0.0, 0.0, 0
+        for at in range(start, stop):
+            score += sums[0, box, order[at]]
+            share += sums[1, box, order[at]] * to_share
+            chosen |= 1 << (order[at] - first)
+            scores[0, at], shares[0, at], bits[0, at] = score, share, chosen
+        turns = 1 + (ordered[feature] and size > 2 and chosen & 1)
+        chance = priors[box, feature] / (2 * turns * (size - 1))
+        for at in range(start, stop):
+            scores[1, at], shares[1, at] = score - scores[0, at], share - shares[0, at]
+            bits[1, at], chances[at] = chosen ^ bits[0, at], chance
+        if not ordered[feature]:
+            for at in range(start, stop):
+                chances[at] *= 2 / rivals[size, at - start + 1]
+        if unseen[box]:  # give each contrast the variance that it would have had
+            for at in range(start, stop):
+                part = shares[0, at] / share
+                for high in range(2):
+                    own = min(max(shares[high, at], 0.0), 1.0)
+                    lost = unseen[box] * part * (1 - part) / (own * (1 - own) + 1e-9)
+                    contrast = scores[high, at] - own * evidence.score
+                    scores[high, at] += contrast * (1 / math.sqrt(1 - min(lost, 0.5)) - 1)
+    return stop
+
+
+@kernel
+def _weigh(
+    chances: np.ndarray,
+    scores: np.ndarray,
+    shares: np.ndarray,
+    evidence: Evidence,
+    weights: np.ndarray,
+    steps: np.ndarray,
+    outside: np.ndarray,
+) -> None:
+    all_score, all_information = evidence.score, evidence.information
+    for at in range(len(chances)):
+        score, share = scores[at], min(max(shares[at], 0.0), 1.0)
+        inner, inner_tilt = _inside(score, share * all_information, evidence)
+        outer, outer_tilt = side(all_score - score, (1 - share) * all_information, evidence)
+        weights[at] = weight = chances[at] * inner * outer * share / (share + _SMALL_SHARE)
+        steps[at], outside[at] = weight * (inner_tilt - outer_tilt), weight * outer_tilt
+
+
+@kernel
+def _collect(runs: int, cuts: _Cuts, found: Scan, listed: int) -> int:
+    """Add the cuts to what is `found`, and return how many conditions are now `listed`."""
+    places, order, chances, bits, _, _, weights, steps, outside = cuts
+    totals, bests, best_bits, best_priors, by_column, all_outside, conditions = found
+    for run in range(runs):
+        box, feature, start, stop = places[run, 0], places[run, 1], places[run, 2], places[run, 3]
+        last, best, total, outer, below = np.uint32(stop - 1), bests[box, feature], 0.0, 0.0, 0.0
+        for at in range(start, last):
+            total += weights[0, at] + weights[1, at]
+            outer += outside[0, at] + outside[1, at]
+            below += steps[0, at]
+        totals[box, feature] += total
+        all_outside[0] += outer
+        for at in range(start, last):  # a column is below the later cuts, and above the earlier
+            by_column[box, order[at]] += below
+            below += steps[1, at] - steps[0, at]
+        by_column[box, order[last]] += below
+        for at in range(start, last):
+            for high in range(2):
+                if weights[high, at] > best * (1 + 1e-6):
+                    best = bests[box, feature] = weights[high, at]
+                    best_bits[box, feature], best_priors[box, feature] = bits[high, at], chances[at]
+                if len(conditions):
+                    conditions[listed, 0], conditions[listed, 1] = feature, bits[high, at]
+                    conditions[listed, 2], listed = chances[at], listed + 1
+    return listed

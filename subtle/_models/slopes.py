@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from subtle._jit import kernel
+
 _MOST_TERMS = 8
 _CLEAR = 9.0  # z², on top of what the search over covariates gains by chance
 
@@ -22,8 +24,10 @@ class Slopes:
 
     def predict(self, values: np.ndarray) -> np.ndarray:
         total = np.zeros(values.shape[1])
-        for term, mean, reach, slope in zip(*vars(self).values(), strict=True):
-            total += slope * np.nan_to_num(values[term] - mean).clip(-reach, reach)
+        if len(self.term):
+            _add_terms(
+                np.ascontiguousarray(values[self.term]), self.mean, self.reach, self.slope, total
+            )
         return total
 
 
@@ -56,3 +60,14 @@ def fit_slopes(values: np.ndarray, categorical: np.ndarray, target: np.ndarray) 
         left = target - np.einsum("i,ij->j", slope, own)
     terms = varying[chosen]
     return Slopes(numeric[terms], mean[terms], 2 * reach[terms], slope / reach[terms])
+
+
+@kernel
+def _add_terms(
+    values: np.ndarray, mean: np.ndarray, reach: np.ndarray, slope: np.ndarray, total: np.ndarray
+) -> None:
+    for term in range(len(values)):
+        middle, most, rate = mean[term], reach[term], slope[term]
+        for row in range(len(total)):
+            offset = values[term, row] - middle
+            total[row] += rate * min(max(offset, -most), most) if offset == offset else 0.0

@@ -31,11 +31,11 @@ def linear(
     """
     width, first = len(table.pairs[0]), table.grid.first_column
     score, information = sums[:, :width]
-    ranks = np.zeros((len(features), width))
-    for rank, feature in zip(ranks, features, strict=True):
-        own = slice(first[feature] + 1, first[feature + 1])  # a missing value has the middle rank
-        rank[own] = information[own].cumsum() - information[own] / 2 - information[own].sum() / 2
-    ranks /= evidence.information
+    starts, lasts = first[features, None], first[features + 1, None] - 1
+    places, below = np.arange(width), information.cumsum()
+    known = (starts < places) & (places <= lasts)  # a missing value has the middle rank
+    ranks = below - (information + below[starts] + below[lasts]) / 2
+    ranks *= known / evidence.information
     gram = ranks @ table.pairs[1] @ ranks.T + np.diag(np.square(ranks) @ information)
     sizes, axes = np.linalg.eigh(gram)
     sizes = np.maximum(sizes, 0)
