@@ -24,7 +24,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from pipeline._local.runner import Round, RoundRunner
-from pipeline._local.schedule import Schedule
 from pipeline._local.store import LocalStore
 from pipeline._local.tuning import tuned
 from transforms._data.elements import Chunk, Heartbeat
@@ -90,7 +89,7 @@ def run(window: float, users: int, timed: int, live: bool) -> Cost:
     with tempfile.TemporaryDirectory() as folder, tuned():
         store = LocalStore(Path(folder), durable=False)
         own = settings(window, live)
-        runner = RoundRunner(own, store, Schedule(own, store), [])
+        runner = RoundRunner(own, store, [])
         seconds, count, released, most_open, stored = 0.0, 0, 0, 0, 0
         sent, closing, final = 0, not live, False
         while not final and (sent < users or not live):
@@ -99,7 +98,7 @@ def run(window: float, users: int, timed: int, live: bool) -> Cost:
             partitions: Any = {"events": "behind" if chunks else "finished"}
             beat = Heartbeat(now=time.time(), partitions=partitions, live=live, final=final)
             started = time.process_time()
-            done = runner.run(Round([*chunks, beat]))
+            runner.run(done := Round([*chunks, beat]))
             with store.transaction():
                 pass
             if sent > users - timed:

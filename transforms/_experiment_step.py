@@ -28,22 +28,19 @@ class _TestFn(RoundDoFn):
         self._settings = settings
 
     def open(self, key: str, cells: Cells) -> RoundHandler:
-        return _Metered(key, Turns(key, self._settings, cells))
+        return _Metered(key, self._settings, cells)
 
     def elsewhere(self, key: str, waiting: Mapping[str, list[bytes]]) -> Iterable[Any] | None:
-        schedule = self._store and self._store.schedule
-        place: Any = schedule.place(key, waiting) if schedule else "here"
-        if place == "later":
-            return [beam.pvalue.TaggedOutput("put_off", (key, data)) for data in waiting[key]]
-        return None if place == "here" else _metered(key, place)
+        if self._store is None or self._store.schedule is None:
+            return None
+        if turn := self._store.schedule.turn(key, waiting):
+            return _metered(key, turn)
+        return [beam.pvalue.TaggedOutput("put_off", (key, data)) for data in waiting[key]]
 
 
-class _Metered:
-    def __init__(self, key: str, turns: Turns) -> None:
-        self._key, self._turns = key, turns
-
+class _Metered(Turns):
     def advance(self, packets: list[Packet]) -> Iterator[Any]:
-        return _metered(self._key, self._turns.take(packets))
+        return _metered(self.key, self.take(packets))
 
 
 def _metered(key: str, turn: Turn) -> Iterator[Any]:

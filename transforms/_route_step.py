@@ -1,6 +1,5 @@
 """The step that keys each finished row by its experiment."""
 
-import dataclasses
 import uuid
 from collections import Counter
 from collections.abc import Iterator
@@ -11,10 +10,11 @@ import numpy as np
 from apache_beam.metrics import Metrics
 
 from transforms._data import columns as col
+from transforms._data.chunks import divided, take
 from transforms._data.elements import Chunk, Counts, DeadLetter, Heartbeat
 from transforms._data.output import NO_EXPERIMENT
 from transforms._data.packets import Keyed, Packet, letter_packets
-from transforms._data.sieve import Sieve, take
+from transforms._data.sieve import Sieve
 from transforms._experiment.rows import experiment_rows, matches, members, times_of
 from transforms._settings.names import arm_key
 from transforms._settings.settings import Settings
@@ -67,12 +67,13 @@ class _RouteFn(beam.DoFn):
             codes, names = col.folded(col.column(chunk.table, fields.event))
             own = np.array([arm_key(name) == arm_key(fields.exposure) for name in names] + [True])
             chunk = take(chunk, np.flatnonzero(own[codes]))
-        if len(self._names) > 1:  # or each `take` would join the table's pieces again
-            chunk = dataclasses.replace(chunk, table=chunk.table.combine_chunks())
-        for value, rows, experiments in matches(chunk, self._settings):
-            for experiment in experiments:
+        found = list(matches(chunk, self._settings))
+        ours = [match for match in found if not all(each.joined for each in match.experiments)]
+        for match, part in zip(ours, divided(chunk, [match.rows for match in ours]), strict=True):
+            for experiment in match.experiments:
                 if not experiment.joined:
-                    yield from self._rows(take(chunk, rows), experiment)
+                    yield from self._rows(part, experiment)
+        for value, rows, experiments in found:
             if value is not None and not experiments:
                 others[value[:100]] += len(rows)
             elif value is None and not self._settings._joined:

@@ -11,6 +11,7 @@ import uuid
 import weakref
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any, Protocol
 
 import apache_beam as beam
@@ -110,7 +111,7 @@ class RoundDoFn(beam.DoFn):
         raise NotImplementedError
 
     def elsewhere(self, key: str, waiting: Mapping[str, list[bytes]]) -> Iterable[Any] | None:
-        """In a local run, the outputs of a key whose round is not to be handled here and now."""
+        """In a local run, the outputs of a key whose round the store's schedule has seen to."""
         return None
 
     def start_bundle(self) -> None:
@@ -206,13 +207,9 @@ class _LocalFn(beam.DoFn):
         given, packets = step.elsewhere(key, waiting), waiting.pop(key)
         if given is not None:
             return list(given)
-        decoded = _cache.take((step._graph, key), store.identity)
-        if decoded.handler is None:
-            decoded.cells = store.cells(step.STEP, key)
-            decoded.handler = step.open(key, decoded.cells)
-        outputs = list(decoded.handler.advance(list(map(Packet.decode, packets))))
-        _cache.put((step._graph, key), decoded)
-        return outputs
+        name, cells = (step._graph, store.identity, key), partial(store.cells, step.STEP, key)
+        with _cache.handler(name, cells, partial(step.open, key)) as handler:
+            return list(handler.advance(list(map(Packet.decode, packets))))
 
 
 def in_rounds(step: RoundDoFn) -> beam.ParDo:

@@ -1,7 +1,6 @@
 """The local driver: poll, run a round, save it, and only then let anyone else know."""
 
 import dataclasses
-import functools
 import math
 import time
 from collections import Counter
@@ -14,7 +13,8 @@ from pipeline._local.put_off import PutOff
 from pipeline._local.round import Round
 from pipeline._local.schedule import Schedule
 from pipeline._local.store import LocalStore
-from transforms._data import Chunk, DeadLetter, Event, Heartbeat
+from pipeline._local.worker import warm_up
+from transforms._data import Chunk, DeadLetter, Event, Heartbeat, stacked
 from transforms._io import Poll, Source, timed
 from transforms._mapping import Interrupted
 
@@ -32,19 +32,25 @@ class Driver:
     """Carries one configuration from the saved position to the end of its input."""
 
     def __init__(
-        self, inputs: Inputs, store: LocalStore, outbox: Outbox, observers: Sequence[Observer]
+        self,
+        inputs: Inputs,
+        schedule: Schedule,
+        store: LocalStore,
+        outbox: Outbox,
+        observers: Sequence[Observer],
     ) -> None:
         self.settings, self._sources = inputs.settings, inputs.sources
         self.counters: Counter[str] = Counter()
         self._inputs, self._store, self._outbox, self._observers = inputs, store, outbox, observers
         self._positions: dict[str, Any] = store.recall("positions") or {}
         self._sequence: int = store.recall("sequence") or 0
-        self._put_off, self._schedule = PutOff(store), Schedule(self.settings, store)
+        self._put_off, self._schedule = PutOff(store), schedule
         self._warnings: list[Event] = []
         self._polls: dict[str, Poll] = {}  # each source's latest, without its elements
         self._live = any(source.live for source in self._sources)
         # The windows of files are closed over several rounds.
         self._closing = self.settings._joined and not self._live
+        self._ended = False
         self._last_round = -math.inf if self._live else time.monotonic()
 
     def open(self, beam_arguments: list[str]) -> None:
@@ -52,13 +58,15 @@ class Driver:
         for source in self._sources:
             source.restore(self._store.connection)
             source.open(self._saved_position(source))
-        self._schedule.start()
+        self._schedule.open(self.settings)
         # Beam and the statistics load only now, while the sources read ahead.
         from pipeline._local.runner import RoundRunner
         from pipeline._status.summary import check_state
 
         check_state(self.settings, self._store)
-        self._runner = RoundRunner(self.settings, self._store, self._schedule, beam_arguments)
+        self._runner = RoundRunner(self.settings, self._store, beam_arguments)
+        if self._schedule.helpers:  # the first poll is large, and still being read
+            self._warm_up()
         # A file is checked at every start, but each of its warnings goes out once.
         said, found = set(self._store.recall("warnings") or []), self._inputs.warnings
         self._warnings = [event for event in found if event["id"] not in said]
@@ -73,7 +81,7 @@ class Driver:
                 break
             self._commit(this)
             self._report(this)
-            if this.final:
+            if self._ended and not self._put_off.packets:
                 return True
         return False
 
@@ -93,16 +101,25 @@ class Driver:
         for source in unread:
             poll = source.poll(_POLL_SECONDS / len(unread))
             for element in poll.elements:
-                elements += map(self._numbered, self._inputs.decode(element))
+                elements += self._inputs.decode(element)
             self._polls[source.name] = dataclasses.replace(poll, elements=[])
         if first and self._live and not elements:
-            for experiment in self.settings.experiments:
-                _warm_up(experiment.method)
-        return elements
+            self._warm_up()
+        return list(map(self._numbered, self._stacked(elements)))
+
+    def _stacked(self, elements: list[Any]) -> list[Any]:
+        """Only the join needs each partition's rows apart."""
+        chunks = (each for each in elements if isinstance(each, Chunk))
+        others = (each for each in elements if not isinstance(each, Chunk))
+        return [*stacked(chunks, any_source=not self.settings._joined), *others]
+
+    def _warm_up(self) -> None:
+        for experiment in self.settings.experiments:
+            warm_up(experiment.method)
 
     def _resumed(self) -> Round | None:
         packets = list(self._put_off.packets)
-        return self._analyse(Round(packets, urgent=self._live)) if packets else None
+        return self._analyse(Round(packets)) if packets else None
 
     def _polled(self) -> Round:
         elements, polls = self._poll(), self._polls.values()
@@ -111,25 +128,26 @@ class Driver:
         if not (elements or ended or time.monotonic() > self._last_round + patience):
             return Round([])
         partitions = {name: status for poll in polls for name, status in poll.partitions.items()}
-        final = ended and not self._closing
+        self._ended = final = ended and not self._closing
         elements.append(
             Heartbeat(now=time.time(), partitions=partitions, live=self._live, final=final)
         )
-        this = self._analyse(Round(elements, final=final, urgent=self._live and not final))
+        this = self._analyse(Round(elements))
         if ended:
             self._closing = bool(this.closing)
         return this
 
     def _analyse(self, this: Round) -> Round:
-        self._runner.run(this).ran = True
+        self._store.schedule = self._schedule
+        self._schedule.begin_round(urgent=self._live or self._inputs.hurried)
+        self._runner.run(this)
         self._put_off.replace(this.put_off)
         self.counters.update(this.counters)
         self._last_round = time.monotonic()
         return this
 
     def _commit(self, this: Round) -> None:
-        this.events, self._warnings = list(map(timed, self._warnings + this.events)), []
-        this.dead_letters = list(map(timed, this.dead_letters))
+        this.events, self._warnings = [*map(timed, self._warnings), *this.events], []
         positions = self._positions | {name: poll.position for name, poll in self._polls.items()}
         if not (this.ran or this.events or positions != self._positions):
             return
@@ -167,14 +185,3 @@ class Driver:
             return element
         self._sequence += 1
         return dataclasses.replace(element, sequence=self._sequence)
-
-
-@functools.cache
-def _warm_up(method: str) -> None:
-    """Compile the models, or load them compiled, now rather than ahead of the first alert."""
-    from subtle import Advisor
-    from subtle.simulation import generate
-
-    sample = generate("cross", 2000, effect=2)  # which is soon rejected, so a rule is fitted too
-    advisor = Advisor(method=method, propensity=0.5)
-    advisor.update(sample.covariates, sample.treated, sample.outcome)

@@ -16,7 +16,7 @@ Changes = dict[str, bytes | None]  # to one key's cells, by name. None deletes
 
 
 class StateFolder:
-    """What a job's store shares with a reader. A subclass opens `connection`."""
+    """What a job's store shares with its readers."""
 
     connection: sqlite3.Connection
 
@@ -25,6 +25,10 @@ class StateFolder:
         self._marker = folder / "format"
         # Writes that are not saved yet, by step and key.
         self._pending: defaultdict[tuple[str, str], Changes] = defaultdict(dict)
+
+    def connect_to_read(self, mode: str) -> None:
+        address = f"{self.path.resolve().as_uri()}?{mode}"
+        self.connection = sqlite3.connect(address, uri=True, timeout=30, isolation_level=None)
 
     def cells(self, step: str, key: str) -> Cells:
         return _StoredCells(self, step, key)

@@ -8,7 +8,6 @@ import contextlib
 import os
 import pickle
 import signal
-import sqlite3
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -17,11 +16,12 @@ from typing import TYPE_CHECKING, Any
 
 from pipeline._local.folder import Changes, StateFolder
 from pipeline._local.tuning import tuned
+from pipeline._local.worker import Worker, warm_up
 from subtle._errors import InputError, RunError
+from transforms._settings import Settings
 
 if TYPE_CHECKING:
     from transforms._experiment import Turn
-    from transforms._settings import Settings
 
 _PIPE_BYTES = 1 << 20  # each read and write waits for the interpreter's lock
 
@@ -29,7 +29,7 @@ _PIPE_BYTES = 1 << 20  # each read and write waits for the interpreter's lock
 class Helper:
     """The job's end of the pipe."""
 
-    def __init__(self, folder: Path, settings: "Settings") -> None:
+    def __init__(self, settings: Settings) -> None:
         # -P keeps out the user's own folders, which may be called pipeline or transforms.
         self._process: Any = subprocess.Popen(
             [sys.executable, "-P", "-m", __name__],
@@ -46,6 +46,9 @@ class Helper:
                 fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
         self._line = ThreadPoolExecutor(1, "helper")
         self.submit = self._line.submit  # runs calls in order, on the thread that owns the pipe
+        self.submit(self._send, {experiment.method for experiment in settings.experiments})
+
+    def open(self, folder: Path, settings: Settings) -> None:
         self.submit(self._send, (folder, settings))
 
     def close(self) -> None:
@@ -58,10 +61,10 @@ class Helper:
         self._process.stdin.write(pickle.dumps(message))
         self._process.stdin.flush()
 
-    def take_turn(self, key: str, packets: list[bytes]) -> "tuple[Turn, Changes]":
-        """Call this within `submit`."""
+    def take_turn(self, key: str, packets: list[bytes], moved: list[str]) -> "tuple[Turn, Changes]":
+        """`Worker.take_turn`. Call this within `submit`."""
         try:
-            self._send((key, packets))
+            self._send((key, packets, moved))
             answer = pickle.load(self._process.stdout)
         except (OSError, EOFError, pickle.UnpicklingError):
             raise RunError(
@@ -73,36 +76,20 @@ class Helper:
         return answer
 
 
-class _Folder(StateFolder):
-    """Sees each round once it is saved."""
-
-    def __init__(self, folder: Path) -> None:
-        super().__init__(folder)
-        address = f"{self.path.resolve().as_uri()}?mode=ro"
-        self.connection = sqlite3.connect(address, uri=True, timeout=30, isolation_level=None)
-
-
 def _serve() -> None:
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a supervisor may send it to every process
     requests, answers = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
-    from transforms._data import Packet
-    from transforms._experiment import TEST_STEP, Turns
-    from transforms._state import Cache
-
+    for method in pickle.load(requests):
+        warm_up(method)
     path, settings = pickle.load(requests)
-    folder, cache = _Folder(path), Cache()
+    folder = StateFolder(path)
+    folder.connect_to_read("mode=ro")  # which sees each round once it is saved
+    worker = Worker(folder, settings)
     while True:
-        key, packets = pickle.load(requests)
         answer: Any
         try:
-            decoded = cache.take(key, None)
-            if decoded.handler is None:
-                decoded.cells = folder.cells(TEST_STEP, key)
-                decoded.handler = Turns(key, settings, decoded.cells)
-            turn = decoded.handler.take(list(map(Packet.decode, packets)))
-            cache.put(key, decoded)
-            answer = turn, folder.take_changes(TEST_STEP, key)
+            answer = worker.take_turn(*pickle.load(requests))
         except (InputError, RunError) as error:
             answer = error
         answers.write(pickle.dumps(answer))

@@ -14,6 +14,10 @@ from transforms._io import Source, is_stream, open_source
 from transforms._mapping import Decoder, with_checksums
 from transforms._settings import Settings
 
+# For each experiment in a round, whose fixed cost is that of a thousand rows. A large round is slow
+# to save, which an alert would have to wait for.
+_ROWS, _HURRIED_ROWS = 5000, 1250
+
 
 @dataclass
 class Inputs:
@@ -23,6 +27,7 @@ class Inputs:
     sources: list[Source] = field(default_factory=list)
     warnings: list[Event] = field(default_factory=list)
     decode: Callable[[Any], list[Any]] = lambda element: [element]
+    hurried: bool = False  # whether a person may be waiting for the alerts, even those of files
     closed: bool = False
 
     def add_files(self, names: list[str], store: LocalStore, *, shuffle: bool) -> None:
@@ -35,6 +40,7 @@ class Inputs:
         with interruptible():  # preflight can be long, or wait on a silent pipe
             prepared = prepare(names, self.settings, shuffle=shuffle, seed=seed, stored_kinds=kinds)
         self.settings = prepared.settings
+        prepared.source.enlarge_polls(prepared.busy * (_HURRIED_ROWS if self.hurried else _ROWS))
         self.sources.append(prepared.source)
         self.warnings += [warning(**fields) for fields in prepared.warnings]
         for note in prepared.notes:
@@ -60,10 +66,14 @@ def find_inputs(
     stopping: Callable[[], bool],
     *,
     shuffle: bool,
+    hurried: bool,
 ) -> Inputs:
     """Files come first, since what preflight finds in them holds for the streams too."""
     streams = [url for url in names if is_stream(url)]
-    inputs = Inputs(with_checksums(settings._for_streams() if streams else settings))
+    inputs = Inputs(
+        with_checksums(settings._for_streams() if streams else settings),
+        hurried=hurried or bool(streams),
+    )
     if files := [name for name in names if not is_stream(name)]:
         inputs.add_files(files, store, shuffle=shuffle)
     if streams:

@@ -12,6 +12,7 @@ from pipeline._local.inputs import find_inputs, is_pipe
 from pipeline._local.outbox import Outbox
 from pipeline._local.reader import StateReader
 from pipeline._local.reload import reloaded
+from pipeline._local.schedule import Schedule
 from pipeline._local.signals import Signals
 from pipeline._local.store import LocalStore
 from pipeline._local.tuning import tuned
@@ -19,7 +20,7 @@ from pipeline._preflight import check_job
 from pipeline._status.progress import Progress
 from pipeline._terminal import say
 from subtle._errors import InputError, RunError
-from transforms._io import Poll, is_stream
+from transforms._io import Poll, is_stream, scheme_of
 from transforms._settings import Settings
 
 _DELIVERY_SECONDS = 20.0
@@ -89,12 +90,20 @@ class Job:
         signals: Signals,
         settings: Settings,
     ) -> Driver:
-        inputs = find_inputs(
-            self.inputs, settings, store, lambda: signals.stopped, shuffle=self.shuffle
-        )
-        driver = Driver(inputs, store, outbox, observers)
         with contextlib.ExitStack() as on_failure:
-            on_failure.callback(driver.close)
+            schedule = on_failure.enter_context(contextlib.closing(Schedule(settings, store)))
+            inputs = find_inputs(
+                self.inputs,
+                settings,
+                store,
+                lambda: signals.stopped,
+                shuffle=self.shuffle,
+                hurried=any(
+                    scheme_of(url).kind not in ("file", "standard") for url in self.outputs
+                ),
+            )
+            on_failure.callback(inputs.close)
+            driver = Driver(inputs, schedule, store, outbox, observers)
             driver.open(self.beam_arguments)
             on_failure.pop_all()
         return driver

@@ -18,9 +18,7 @@ class StateReader(StateFolder):
         mode = "mode=ro" if Path(f"{self.path}-wal").exists() else "immutable=1"
         with contextlib.ExitStack() as on_failure, self._explained():
             self._check_marker()
-            self.connection = sqlite3.connect(
-                f"{self.path.resolve().as_uri()}?{mode}", uri=True, timeout=30, isolation_level=None
-            )
+            self.connect_to_read(mode)
             on_failure.callback(self.connection.close)
             self.connection.execute("BEGIN")
             self._checked_version()

@@ -12,8 +12,6 @@ class Round:
 
     elements: list[Any]
     ran: bool = False  # a poll that brought nothing needs no pipeline
-    final: bool = False
-    urgent: bool = False  # whether to end soon after an alert is found
     events: list[Event] = field(default_factory=list)
     dead_letters: list[Event] = field(default_factory=list)
     closing: list[str] = field(default_factory=list)  # the join's keys that need another round

@@ -5,17 +5,18 @@ an unbounded source. Bounded rounds over a store get around all three with the p
 """
 
 import itertools
+import pickle
 import re
 from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import DirectOptions, PipelineOptions
+from apache_beam.pipeline import PipelineVisitor
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
 from apache_beam.transforms.environments import EmbeddedPythonEnvironment
 
 from pipeline._local.round import Round
-from pipeline._local.schedule import Schedule
 from pipeline._local.store import LocalStore
 from pipeline._local.tuning import collect_after
 from subtle._errors import InputError, RunError
@@ -24,16 +25,14 @@ from transforms._settings import Settings
 from transforms._stateful import METRICS_NAMESPACE
 
 # Elements are handed over in memory: `Create` would pickle them into the graph.
-_running: dict[str, tuple[Round, Schedule]] = {}
+_running: dict[str, Round] = {}
 
 
 class RoundRunner:
     """Builds the graph once and runs it as often as there are rounds."""
 
-    def __init__(
-        self, settings: Settings, store: LocalStore, schedule: Schedule, beam_arguments: list[str]
-    ) -> None:
-        self._store, self._schedule = store, schedule
+    def __init__(self, settings: Settings, store: LocalStore, beam_arguments: list[str]) -> None:
+        self._store = store
         self._numbers = itertools.count(1)
         self._options = PipelineOptions(beam_arguments, runner="FnApiRunner")
         direct = self._options.view_as(DirectOptions)
@@ -48,17 +47,16 @@ class RoundRunner:
         for kind, output in outputs._asdict().items():
             if output is not None:
                 output | f"Keep {kind}" >> beam.FlatMap(_keep, store.identity, kind)
+        graph.visit(_Unmeasured())
         self._graph = graph.to_runner_api(default_environment=EmbeddedPythonEnvironment.default())
 
-    def run(self, this: Round) -> Round:
+    def run(self, this: Round) -> None:
         self._run(this)
+        this.ran = True
         collect_after(next(self._numbers))
-        return this
 
     def _run(self, this: Round) -> None:
-        self._store.schedule = self._schedule
-        self._schedule.begin_round(urgent=this.urgent)
-        _running[self._store.identity] = this, self._schedule
+        _running[self._store.identity] = this
         graph = type(self._graph)()
         graph.CopyFrom(self._graph)  # The runner rewrites the graph that it is given.
         try:
@@ -73,14 +71,35 @@ class RoundRunner:
                 this.counters[name] = this.counters.get(name, 0) + counter.committed
 
 
+class _UnmeasuredCoder(beam.coders.Coder):
+    def encode(self, value: Any) -> bytes:
+        return pickle.dumps(value)
+
+    def decode(self, encoded: bytes) -> Any:
+        return pickle.loads(encoded)
+
+    def estimate_size(self, value: Any) -> int:
+        return 0
+
+
+class _Unmeasured(PipelineVisitor):
+    """Beam would pickle a round's chunks at each step, only to report their size."""
+
+    def visit_value(self, value: Any, producer_node: Any) -> None:
+        if value.element_type in (Any, beam.typehints.Any):
+            value.element_type = _Unmeasured
+
+
+beam.coders.registry.register_coder(_Unmeasured, _UnmeasuredCoder)
+
+
 def _read(_: bytes, name: str) -> Iterator[Any]:
     # Let go of each element once it is encoded for the shuffle.
-    elements = _running[name][0].elements
+    elements = _running[name].elements
     elements.reverse()
     while elements:
         yield elements.pop()
 
 
 def _keep(output: Any, name: str, kind: str) -> None:
-    this, schedule = _running[name]
-    getattr(this, kind).append(schedule.found(output) if kind == "events" else output)
+    getattr(_running[name], kind).append(output)

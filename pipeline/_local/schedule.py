@@ -2,81 +2,106 @@
 
 import math
 import os
+import threading
 import time
+from collections import deque
 from collections.abc import Mapping
-from concurrent.futures import Future
-from typing import Any
+from typing import TYPE_CHECKING
 
 from pipeline._local.folder import Changes
 from pipeline._local.helper import Helper
 from pipeline._local.store import LocalStore
+from pipeline._local.worker import Worker
 from subtle._errors import InputError
-from transforms._data import Event, is_alert
+from transforms._data import is_alert
 from transforms._experiment import TEST_STEP
 from transforms._io import timed
 from transforms._settings import Settings
 
+if TYPE_CHECKING:
+    from transforms._experiment import Turn
+
 _ALERT_SECONDS = 0.15  # for which an urgent round goes on, so that alerts share a commit
 _EXPERIMENTS_PER_HELPER = 20  # fewer do not repay its start
 _MOST_PROCESSES = 4  # unless told: a container's share of the cores does not show
+_LONG_QUEUE = 4  # turns, from which the last is done sooner by a worker that must first decode it
 
 
 class Schedule:
-    """An experiment stays with one process, which keeps its state decoded."""
+    """An experiment stays with one worker, unless another has nothing left to do.
+
+    Making one starts the helpers, so that they load while preflight completes the settings.
+    """
 
     def __init__(self, settings: Settings, store: LocalStore) -> None:
-        self._settings, self._store = settings, store
-        self._helpers: list[Helper] = []
-        self._placed: dict[str, Helper | None] = {}
+        self._store = store
+        self.helpers = [Helper(settings) for _ in range(_processes(len(settings.experiments)) - 1)]
+        self._queues = [deque[str]() for _ in range(1 + len(self.helpers))]
+        self._moved: list[list[str]] = [[] for _ in self._queues]
+        self._placed: dict[str, int] = {}
+        self._lock = threading.Lock()
+        self._turns: dict[str, tuple[Turn, Changes] | None] = {}
         self.begin_round(urgent=False)
 
-    def start(self) -> None:
-        for _ in range(_processes(len(self._settings.experiments)) - 1):
-            self._helpers.append(Helper(self._store.folder, self._settings))
+    def open(self, settings: Settings) -> None:
+        self._workers: list[Worker | Helper] = [Worker(self._store, settings), *self.helpers]
+        for helper in self.helpers:
+            helper.open(self._store.folder, settings)
 
     def close(self) -> None:
-        while self._helpers:
-            self._helpers.pop().close()
+        self._deadline = -math.inf
+        while self.helpers:
+            self.helpers.pop().close()
 
     def begin_round(self, *, urgent: bool) -> None:
         """An `urgent` round ends soon after it finds an alert."""
         self._urgent, self._deadline = urgent, math.inf
-        self._away: dict[str, Future[tuple[Any, Changes] | None]] | None = None
 
-    def found(self, event: Event) -> Event:
-        """Give an event its time, and hurry if it is an alert."""
-        if self._urgent and is_alert(event):
-            self._deadline = min(self._deadline, time.monotonic() + _ALERT_SECONDS)
-        return timed(event)
-
-    def place(self, key: str, waiting: Mapping[str, list[bytes]]) -> Any:
+    def turn(self, key: str, waiting: Mapping[str, list[bytes]]) -> "Turn | None":
         """See `transforms._state.Schedule`."""
-        if self._away is None:
-            self._away = {
-                each: helper.submit(self._ask, helper, each, packets)
-                for each, packets in waiting.items()
-                if (helper := self._helper_of(each))
-            }
-        if key not in self._away:
-            return "later" if self._is_late() else "here"
-        if (answer := self._away.pop(key).result()) is None:
-            return "later"
-        self._store.add_changes(TEST_STEP, key, answer[1])
-        return answer[0]
-
-    def _helper_of(self, key: str) -> Helper | None:
-        """Keys are dealt out as they first show, so that idle ones take nobody's place."""
-        places = [None, *self._helpers]
-        return self._placed.setdefault(key, places[len(self._placed) % len(places)])
-
-    def _ask(self, helper: Helper, key: str, packets: list[bytes]) -> tuple[Any, Changes] | None:
-        if self._is_late():
+        if key not in self._turns:
+            self._take_turns(waiting)
+        if (taken := self._turns.pop(key)) is None:
             return None
-        turn, changes = helper.take_turn(key, packets)
-        return turn._replace(outputs=list(map(self.found, turn.outputs))), changes
+        self._store.add_changes(TEST_STEP, key, taken[1])
+        return taken[0]
 
-    def _is_late(self) -> bool:
-        return time.monotonic() >= self._deadline
+    def _take_turns(self, waiting: Mapping[str, list[bytes]]) -> None:
+        self._turns = dict.fromkeys(waiting)
+        for queue in self._queues:
+            queue.clear()
+        for key in waiting:  # dealt out as they first show, so that idle ones take nobody's place
+            place = self._placed.setdefault(key, len(self._placed) % len(self._queues))
+            self._queues[place].append(key)
+        away = [
+            helper.submit(self._work, place, waiting)
+            for place, helper in enumerate(self.helpers, 1)
+            if self._queues[place] or len(waiting) >= _LONG_QUEUE
+        ]
+        self._work(0, waiting)
+        for future in away:
+            future.result()
+
+    def _work(self, place: int, waiting: Mapping[str, list[bytes]]) -> None:
+        while time.monotonic() < self._deadline and (job := self._next(place)):
+            key, moved = job
+            turn, changes = self._workers[place].take_turn(key, waiting[key], moved)
+            if self._urgent and any(map(is_alert, turn.outputs)):
+                self._deadline = min(self._deadline, time.monotonic() + _ALERT_SECONDS)
+            self._turns[key] = turn._replace(outputs=list(map(timed, turn.outputs))), changes
+
+    def _next(self, place: int) -> tuple[str, list[str]] | None:
+        """A worker's next key, and those that have been taken from it since its last."""
+        with self._lock:
+            own, longest = self._queues[place], max(self._queues, key=len)
+            if not own and len(longest) >= _LONG_QUEUE:
+                own.append(key := longest.pop())
+                self._moved[self._placed[key]].append(key)
+                self._placed[key] = place
+            if not own:
+                return None
+            moved, self._moved[place] = self._moved[place], []
+            return own.popleft(), moved
 
 
 def _processes(experiments: int) -> int:

@@ -7,9 +7,11 @@ import sqlite3
 import uuid
 import weakref
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
+from pipeline._local.delivery import connect
 from pipeline._local.folder import Address, Changes, StateFolder, checksum
 from subtle._errors import InputError, RunError, StateError
 from subtle._stored import FORMAT_VERSION
@@ -20,6 +22,7 @@ CREATE TABLE IF NOT EXISTS cells (
     step TEXT, key TEXT, name TEXT, checksum INTEGER NOT NULL, value BLOB NOT NULL,
     PRIMARY KEY (step, key, name)
 )"""
+_PAGE_BYTES, _LOG_PAGES = 16384, 1000
 _RUN = "run"  # the step under which the driver keeps its own notes
 _open: "weakref.WeakValueDictionary[str, LocalStore]" = weakref.WeakValueDictionary()
 
@@ -40,6 +43,8 @@ class LocalStore(StateFolder):
         super().__init__(folder)
         self.identity = uuid.uuid4().hex
         self.schedule: Schedule | None = None
+        self._durable = durable
+        self._copying: Future[None] | None = None
         with contextlib.ExitStack() as stack:
             stack.callback(_lock(folder, if_busy).close)
             with self._explained():
@@ -49,6 +54,7 @@ class LocalStore(StateFolder):
                 )
                 stack.callback(self.connection.close)
                 self._prepare(durable)
+            self._copier = stack.enter_context(ThreadPoolExecutor(1, "log"))
             self._release = stack.pop_all()
         _open[self.identity] = self
 
@@ -73,7 +79,13 @@ class LocalStore(StateFolder):
     @contextlib.contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
         """Save the pending writes together with whatever the block writes."""
+        values = (value for cells in self._pending.values() for value in cells.values())
+        large = sum(map(len, filter(None, values))) > _LOG_PAGES * _PAGE_BYTES
         with self._explained():
+            if self._copying:  # the log starts afresh only once deliveries' notes are copied too
+                self._copying.result()
+                self.connection.execute("PRAGMA wal_checkpoint")
+            self.connection.execute(f"PRAGMA wal_autocheckpoint = {0 if large else _LOG_PAGES}")
             self.connection.execute("BEGIN IMMEDIATE")
             with self.connection:
                 yield self.connection
@@ -81,6 +93,15 @@ class LocalStore(StateFolder):
                     for name, value in cells.items():
                         self._write((*owner, name), value)
         self._pending.clear()
+        self._copying = self._copier.submit(self._copy_log) if large else None
+
+    def _copy_log(self) -> None:
+        """SQLite would do this within a commit, for which alerts and the next round wait."""
+        with (
+            contextlib.suppress(sqlite3.Error),  # the next transaction tries again
+            contextlib.closing(connect(self.path, durable=self._durable)) as connection,
+        ):
+            connection.execute("PRAGMA wal_checkpoint")
 
     def discard(self) -> None:
         """Drop the pending writes."""
@@ -101,7 +122,7 @@ class LocalStore(StateFolder):
     def _prepare(self, durable: bool) -> None:
         run = self.connection.execute
         if self._checked_version() == 0:
-            run("PRAGMA page_size = 16384")
+            run(f"PRAGMA page_size = {_PAGE_BYTES}")
             run("PRAGMA journal_mode = WAL")
             run(_SCHEMA)
             run(f"PRAGMA user_version = {FORMAT_VERSION}")

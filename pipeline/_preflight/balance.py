@@ -103,7 +103,7 @@ def groups_of(column: ColumnProfile) -> np.ndarray:
     known = values[~np.isnan(values)]
     edges = np.unique(known)
     if len(edges) > _MANY_VALUES:
-        edges = np.unique(np.quantile(known, np.linspace(0, 1, 11), method="lower"))
+        edges = np.unique(np.sort(known)[np.arange(11) * (len(known) - 1) // 10])
     return np.where(np.isnan(values), 0, np.searchsorted(edges, values) + 1)
 
 

@@ -28,7 +28,7 @@ def check_design(
     named = (*experiment.covariates, *experiment.watch)
     columns, balance = columns_of(own, known), Balance(experiment, own)
     units = [columns[name] for name in named if balance.is_assigned_by(columns[name])]
-    others = _Others(experiment, own, wide) if wide is not None else None
+    others = _Others(experiment, own, wide, known) if wide is not None else None
     # Dependent rows throw every column out of balance, so they are named alone.
     if units := units + (others.units() if others else []):
         found = [_dependent(unit := coarsest(units), named=unit.name in named)]
@@ -52,8 +52,8 @@ def coarsest(units: list[ColumnProfile]) -> ColumnProfile:
 class _Others:
     """Columns that the experiment does not name. They may be further outcomes, for all we know."""
 
-    def __init__(self, experiment: Experiment, own: pa.Table, wide: pa.Table) -> None:
-        columns, self._balance = columns_of(wide), Balance(experiment, wide)
+    def __init__(self, experiment: Experiment, own: pa.Table, wide: pa.Table, known: Kinds) -> None:
+        columns, self._balance = columns_of(wide, known), Balance(experiment, wide)
         self.notes: list[str] = []
         self._outcomes = [columns[each.outcome] for each in experiment.metrics if each.outcome]
         self._columns = [columns[name] for name in columns if name not in own.column_names]

@@ -9,7 +9,7 @@ from pipeline._preflight.arms import listed
 from pipeline._preflight.covariates import Kinds, with_kinds
 from pipeline._preflight.findings import Findings, SampleTooSmall
 from subtle._errors import InputError
-from transforms._io import Source, files
+from transforms._io import files
 from transforms._io.files import Reader
 from transforms._mapping import open_mapped
 from transforms._settings import Settings
@@ -20,7 +20,8 @@ class Prepared:
     """Settings that fit the files, the source that reads them, and what to tell the user."""
 
     settings: Settings
-    source: Source
+    source: files.FileSource
+    busy: int  # experiments that have rows
     warnings: list[dict[str, Any]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
@@ -58,13 +59,13 @@ def prepare(
     settings = findings.settings
     # The join puts rows in the order of their times, whatever the order of the files.
     if shuffle and not all(experiment.joined for experiment in settings.experiments):
-        source: Source = files.ShuffledSource(readers, settings.fields(), seed)
+        source: files.FileSource = files.ShuffledSource(readers, settings.fields(), seed)
         never_late = dataclasses.replace(settings.input, allowed_lateness=None)
         settings = dataclasses.replace(settings, input=never_late)
     else:
-        source = files.FileSource(readers, len(settings.experiments))
+        source = files.FileSource(readers)
     notes = [*_reader_notes(readers), *findings.notes]
-    return Prepared(settings, source, findings.warnings, notes)
+    return Prepared(settings, source, findings.busy, findings.warnings, notes)
 
 
 def _reader_notes(readers: Sequence[Reader]) -> list[str]:

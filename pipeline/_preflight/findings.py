@@ -56,8 +56,8 @@ class Findings:
         self._readers, self._stored, self._shuffle = readers, stored, shuffle
         self._name = readers[0].name if len(readers) == 1 else "The input"
         self._open_ended = any(reader.origin.partial for reader in readers)
-        pool = not whole and len(settings.experiments) > _FEW_EXPERIMENTS
-        self._seen = seen = InputTally(settings, pool=pool)
+        self._pool = not whole and len(settings.experiments) > _FEW_EXPERIMENTS
+        self._seen = seen = InputTally(settings, pool=self._pool)
         self._whole, self._sampled = whole, False
         for reader, blocks in self._look(settings, whole):
             seen.read(reader, blocks)
@@ -76,6 +76,7 @@ class Findings:
                     "sorted, pass --shuffle."
                 ) from None
             raise
+        self.busy = sum(tally.rows > 0 for tally in seen.tallies.values())
         self.settings = dataclasses.replace(settings, experiments=experiments)
 
     def _look(self, settings: Settings, whole: bool) -> Iterator[tuple[Reader, Iterator[FilePart]]]:
@@ -218,6 +219,8 @@ class Findings:
             found = {
                 name: kind for name, kind in found.items() if not vote_agrees(tally, name, kind)
             }
+        spare = wide.values.items() if wide else ()
+        known = {name: own.decision[0] for name, own in spare if own.is_of_one_class} | dict(known)
         experiment, warnings, more = check_design(
             with_kinds(experiment, found), tally.units(), wide.units() if wide else None, known
         )
@@ -231,7 +234,7 @@ class Findings:
     def _wide(self) -> dict[str, Tally]:
         # A file that needs shuffling is sorted, so its beginning would mislead.
         size = None if self._whole or self._shuffle else SAMPLE_BYTES // 2
-        return wide_samples(self._readers, self._seen.settings, size)
+        return wide_samples(self._readers, self._seen.settings, size, pool=self._pool)
 
     def _check_metrics(self, tally: Tally) -> None:
         for metric in tally.experiment.metrics:

@@ -15,7 +15,7 @@ _MAX_FILES = 16
 
 
 def wide_samples(
-    readers: Sequence[Reader], settings: Settings, size: int | None
+    readers: Sequence[Reader], settings: Settings, size: int | None, *, pool: bool
 ) -> dict[str, Tally]:
     """Return rows of each experiment with its own fields and the spare ones, if there are any.
 
@@ -27,7 +27,7 @@ def wide_samples(
         return {}
     watching = dataclasses.replace(first, watch=(*first.watch, *spare))
     wide = dataclasses.replace(settings, experiments=(watching, *rest))
-    seen = InputTally(settings, spare)
+    seen = InputTally(settings, spare, pool=pool)
     chosen = readers[:: 1 if size is None else math.ceil(len(readers) / _MAX_FILES)]
     limit = min(_MAX_ROWS, SAMPLE_VALUES // len(wide.fields())) // len(chosen)
     for each in chosen:

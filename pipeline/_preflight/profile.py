@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +15,7 @@ _ID = r"(.* )?(id|uuid|guid|key|number|num|no)|\w+id|pidnum|index|row|unnamed \d
 _NUMBERS = (pa.float64(), pa.int64())
 
 
+@lru_cache(1024)
 def words(name: str) -> str:
     """A name as lower-case words, so that userId, user_id and "User ID" match one pattern."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Za-z])(?=\d)", " ", name)

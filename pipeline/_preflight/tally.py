@@ -1,15 +1,15 @@
 """One pass over files that counts what the settings need to know, and keeps a bounded sample."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 
-from transforms._data import Chunk, DeadLetter, col, kinds, take, unit_keys
+from transforms._data import Chunk, DeadLetter, col, kinds, stacked, take, unit_keys
 from transforms._experiment import by_experiment, split_weights
-from transforms._io.files import FilePart, Reader, missing_column, stacked
+from transforms._io.files import FilePart, Reader, missing_column
 from transforms._settings import Experiment, Settings, arm_key
 
 _MAX_NAMES = 2000
@@ -76,9 +76,13 @@ class Counted(kinds.ValueCounts):
     @property
     def is_uniform(self) -> bool:
         """Whether any part of the column has the kind of the whole."""
+        return self.decision[1] is None and self.is_of_one_class
+
+    @property
+    def is_of_one_class(self) -> bool:
         filled, text, dates = self.counts[kinds.BINARY :].sum(), *self.counts[kinds.TEXT :]
         plain = self.numbers - self.counts[kinds.CODE]
-        return self.decision[1] is None and filled in (plain, text, dates)
+        return filled in (plain, text, dates)
 
 
 class Tally:
@@ -159,10 +163,12 @@ class InputTally:
     def __init__(
         self, settings: Settings, spare: Sequence[str] = (), *, pool: bool = False
     ) -> None:
-        """With `pool`, each covariate's values are counted once for all experiments."""
+        """With `pool`, each covariate, or else each `spare` column, is counted once for all."""
         self.settings = settings
         covariates = (name for each in settings.experiments for name in each.covariates)
-        self.pooled = {name: Counted(name) for name in covariates if pool}
+        self.pooled = {
+            name: Counted(name, truth=bool(spare)) for name in spare or covariates if pool
+        }
         self.timed = any(experiment._timed for experiment in settings.experiments)
         self.tallies = {
             each.name: Tally(each, settings, spare, self.pooled) for each in settings.experiments
@@ -178,22 +184,16 @@ class InputTally:
 
     def read(self, reader: Reader, blocks: Iterable[FilePart]) -> None:
         """Count a file's blocks, and refuse it as soon as it shows that it lacks a column."""
-        held: list[Chunk] = []  # since each chunk has a cost for every experiment
-        rows, enough = 0, min(_ROWS_PER_EXPERIMENT * (len(self.tallies) - 1), _MOST_HELD_ROWS)
+        enough = min(_ROWS_PER_EXPERIMENT * (len(self.tallies) - 1), _MOST_HELD_ROWS)
+        for chunk in stacked(self._chunks(blocks), enough):  # each has a cost for every experiment
+            self._add(reader, chunk)
+
+    def _chunks(self, blocks: Iterable[FilePart]) -> Iterator[Chunk]:
         for block in blocks:
             self.first_letter = self.first_letter or next(iter(block.letters), None)
             self.passed_over |= any(counts.passed_over for counts in block.counts)
-            if not (chunk := block.chunk):
-                continue
-            if held and chunk.table.schema != held[0].table.schema:
-                self._add(reader, stacked(held))
-                held, rows = [], 0
-            held.append(chunk)
-            if (rows := rows + len(chunk.positions)) >= enough:
-                self._add(reader, stacked(held))
-                held, rows = [], 0
-        if held:
-            self._add(reader, stacked(held))
+            if block.chunk:
+                yield block.chunk
 
     def _add(self, reader: Reader, chunk: Chunk) -> None:
         shared, view = self.settings.input, _View(chunk, self._fields)

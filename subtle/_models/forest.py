@@ -7,6 +7,7 @@ rows, one byte a row, which compiles to vector instructions with no branches.
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -202,7 +203,7 @@ def _grow(
 @kernel
 def _part(rows: np.ndarray, bins: np.ndarray, low: int, width: int, room: np.ndarray) -> int:
     """Move the rows whose bin is in the range to the end, and count the others."""
-    staying = 0
+    staying: Any = 0
     for index in range(len(rows)):
         rows[np.uint32(staying)] = room[np.uint32(index - staying)] = row = rows[index]
         staying += np.uint8(bins[row] - low) > width

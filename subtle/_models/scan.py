@@ -175,7 +175,7 @@ def _arrange(
     padding: float,
     cuts: _Cuts,
 ) -> tuple[int, int]:
-    """Make runs of the columns that hold rows, from box `first` on. Return the next, and a count."""
+    """Make runs of the columns with rows, from box `first` on. Return the next, and a count."""
     runs, order, keys, count, stop = cuts.runs, cuts.column, cuts.chance, 0, 0
     for box in range(first, len(priors)):
         if stop >= _CUTS_AT_ONCE:

@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pipeline._preflight import Prepared, prepare
+from transforms._data.chunks import take
 from transforms._data.elements import DeadLetter
-from transforms._data.sieve import Sieve, take
+from transforms._data.sieve import Sieve
 from transforms._experiment.arms import Arms
 from transforms._experiment.rows import experiment_rows
 from transforms._settings.settings import Settings

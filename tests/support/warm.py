@@ -2,7 +2,7 @@
 
 import importlib
 
-from pipeline._local.driver import _warm_up
+from pipeline._local.worker import warm_up
 
 for module in (
     "google.cloud.pubsub_v1",
@@ -14,4 +14,4 @@ for module in (
 ):
     importlib.import_module(module)
 for method in ("subtle", "betting"):
-    _warm_up(method)
+    warm_up(method)

@@ -3,6 +3,8 @@
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from transforms._data.characters import DIGITS, has_only
+
 # 1,234 or 1.234: a whole number or a fraction, by the writer's country.
 DOUBTFUL = r"^[+-]?[1-9]\d{0,2}[.,]\d{3}$"
 # With these, 1,234 is a whole number.
@@ -24,8 +26,8 @@ _SAME = {"US$": "$", "USD": "$", "EUR": "€", "GBP": "£", "JPY": "¥", "円": 
 
 def without_units(words: pa.Array) -> tuple[pa.Array, pa.Array]:
     """Split trimmed text into the number as it is written, and its unit, which is null if none."""
-    has_unit = pc.match_substring_regex(words, _UNIT)
-    if not pc.any(has_unit).as_py():
+    bare = has_only(words, DIGITS + b"+-.e")
+    if bare or not pc.any(has_unit := pc.match_substring_regex(words, _UNIT)).as_py():
         return words, pa.nulls(len(words), pa.string())
     parts = pc.extract_regex(pc.if_else(has_unit, words, None), _AMOUNT)
     sign, before, number, after, close = parts.flatten()

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from transforms._data.amounts import as_plain_numbers
+from transforms._data.characters import DIGITS, has_any
 
 # A column with both numbers and text. `text` is set for every cell that is not missing.
 MIXED = pa.struct([("number", pa.float64()), ("text", pa.string())])
@@ -208,18 +209,23 @@ def _spell_floats(array: pa.Array) -> pa.Array:
 
 def _parse(words: pa.Array, truth: bool) -> tuple[np.ndarray, np.ndarray]:
     words = pc.utf8_trim_whitespace(words)
-    numeric = pc.match_substring_regex(words, NUMBER_PATTERN)
-    others = pc.and_not(pc.match_substring_regex(words, r"[\d-]"), numeric)
-    if others.true_count:
-        words = pc.replace_with_mask(words, others, as_plain_numbers(words.filter(others)))
-        numeric = pc.match_substring_regex(words, NUMBER_PATTERN)
+    spelt = has_any(words, DIGITS + b"-")
+    values = _spelt_numbers(words) if spelt else np.full(len(words), math.nan)
     words = pc.utf8_lower(words)
 
     def among(choices: Sequence[str]) -> np.ndarray:
         return pc.is_in(words, pa.array(choices)).to_numpy(zero_copy_only=False)
 
-    values = _floats(pc.if_else(numeric, words, None))
     if truth:
         values = np.where(among(TRUE), 1.0, np.where(among(FALSE), 0.0, values))
     usable = np.isfinite(values)
     return np.where(usable, values, math.nan), ~usable & ~among(MISSING_NUMBER)
+
+
+def _spelt_numbers(words: pa.Array) -> np.ndarray:
+    numeric = pc.match_substring_regex(words, NUMBER_PATTERN)
+    others = pc.and_not(pc.match_substring_regex(words, r"[\d-]"), numeric)
+    if others.true_count:
+        words = pc.replace_with_mask(words, others, as_plain_numbers(words.filter(others)))
+        numeric = pc.match_substring_regex(words, NUMBER_PATTERN)
+    return _floats(pc.if_else(numeric, words, None))

@@ -13,6 +13,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from transforms._data.characters import DIGITS, has_any
+
 NEVER = -(1 << 62)  # before every time, with room to subtract a window
 DAY = 86_400_000_000
 _MONTHS = (
@@ -67,6 +69,8 @@ def read_dates(text: pa.Array, order: str | None = None) -> np.ndarray:
 
 def days_in_doubt(text: pa.Array) -> pa.Array:
     """The day of each trimmed text that does not show which part is the month; else null."""
+    if not has_any(text, DIGITS):
+        return pa.nulls(len(text), pa.string())
     pattern = rf"(?i)^{_WEEKDAY}(?P<day>{_IN_DOUBT})(?:$|[t_,\s\p{{Zs}}]+\d\d?[:.]\d\d)"
     return pc.extract_regex(text, pattern).flatten()[0]
 

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from transforms._data import columns as col
 from transforms._data.amounts import currencies
+from transforms._data.characters import DIGITS, has_any
 from transforms._data.dates import DAY, NEVER, days_in_doubt, read_dates
 from transforms._data.sieve import shown
 
@@ -41,9 +42,7 @@ def classify(column: pa.Array, *, truth: bool = False) -> np.ndarray:
         classes = _classes(values, np.isinf(values))
     except pa.ArrowInvalid:
         classes = _classes(*col.numbers(words, truth=truth))
-        # The pattern for dates takes a millisecond to compile, which most categories can spare.
-        dated = pc.match_substring_regex(words, r"\d\D+\d").to_numpy(zero_copy_only=False)
-        if len(text := np.flatnonzero((classes == TEXT) & dated)):
+        if len(text := np.flatnonzero((classes == TEXT) & _may_be_dates(words))):
             classes[text[read_dates(words.take(text)) != NEVER]] = DATE
     zero_first = pc.and_(pc.starts_with(words, "0"), pc.ascii_is_decimal(words))
     padded = pc.and_(zero_first, pc.greater(pc.binary_length(words), 1))
@@ -51,9 +50,18 @@ def classify(column: pa.Array, *, truth: bool = False) -> np.ndarray:
     return np.append(classes, MISSING)[encoded.indices.fill_null(len(words)).to_numpy()]
 
 
+def _may_be_dates(words: pa.Array) -> np.ndarray:
+    """The pattern for dates takes a millisecond to compile, which most categories can spare."""
+    if not has_any(words, DIGITS):
+        return np.zeros(len(words), bool)
+    return pc.match_substring_regex(words, r"\d\D+\d").to_numpy(zero_copy_only=False)
+
+
 def _classes(values: np.ndarray, bad: np.ndarray) -> np.ndarray:
-    tests = [bad, np.isnan(values), (values == 0) | (values == 1), values == np.trunc(values)]
-    return np.select(tests, [TEXT, MISSING, BINARY, WHOLE], FRACTION)
+    classes = np.where(values == np.trunc(values), WHOLE, FRACTION)
+    classes[(values == 0) | (values == 1)] = BINARY
+    classes[np.isnan(values)], classes[bad] = MISSING, TEXT
+    return classes
 
 
 class ValueCounts:
@@ -67,14 +75,12 @@ class ValueCounts:
         self._before_text = 0
         self._distinct: set[float] = set()  # numbers, until there are many
         self._sample: list[str] = []
-        self._spelt = False  # whether any came as text. The patterns for that are slow to compile
 
     def add(
         self, column: pa.Array, source: str = "", positions: pa.Array | None = None
     ) -> "ValueCounts":
         """Count more of a `col.plain` column. A position of 0 is no known line."""
         classes = classify(column, truth=self._truth)
-        self._spelt |= column.type in (pa.string(), col.MIXED)
         counts = np.bincount(classes, minlength=DATE + 1)
         for class_ in range(BINARY, DATE + 1):
             if counts[class_] and class_ not in self.first:
@@ -131,7 +137,7 @@ class ValueCounts:
                 f"{name!r} is read as codes and not as numbers, because of a leading zero in "
                 f"{self.first[CODE]}. List it under `numeric` if it is a quantity."
             )
-        if self._spelt and len(money := currencies(pa.array(self._sample))) > 1:
+        if len(money := currencies(pa.array(self._sample))) > 1:
             return "categorical", (
                 f"{name!r} is read as categories, because amounts in {' and '.join(sorted(money))} "
                 "cannot be compared. Convert them to one currency."
@@ -174,8 +180,7 @@ class ValueCounts:
 
     def _note_on_text(self) -> str | None:
         sample = pa.array(self._sample)
-        digits = re.search(r"\d", "".join(self._sample))
-        if digits and 2 * days_in_doubt(sample).null_count < len(sample):
+        if 2 * days_in_doubt(sample).null_count < len(sample):
             return (
                 f"{self.name!r} is read as categories, which have no order: {self.first[TEXT]} "
                 "does not show whether the day or the month is first. Write its dates as "
@@ -194,7 +199,7 @@ def are_versions(name: str, words: Iterable[str]) -> bool:
     dotted = {word for word in words if "." in word}
     if not 0 < len(dotted) <= 5 * _MANY_VALUES:
         return False
-    if _VERSION_NAME.search(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()):
+    if _is_named_as_version(name):
         return True
     if not all(re.fullmatch(r"\d+(\.\d\d?)+", word) for word in dotted):
         return False
@@ -203,9 +208,18 @@ def are_versions(name: str, words: Iterable[str]) -> bool:
     return bool(short and round_ and not re.search(r"\b0\d", minors))
 
 
+def _is_named_as_version(name: str) -> bool:
+    return bool(_VERSION_NAME.search(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()))
+
+
 def vote(column: pa.Array, voters: int, name: str = "") -> str | None:
     """The kind of the first values that are not missing, or None if all are."""
-    counts = ValueCounts(name).add(column[:voters])
+    first = column[:voters]
+    if first.type in (pa.float64(), pa.int64()) and not _is_named_as_version(name):
+        values = first.to_numpy(zero_copy_only=False)
+        if len(values) and np.isfinite(values).all():  # the usual case, at a tenth of the cost
+            return "numeric"
+    counts = ValueCounts(name).add(first)
     if counts.counts[MISSING]:
         rows = np.flatnonzero(classify(column) != MISSING)[:voters]
         counts = ValueCounts(name).add(column.take(rows))

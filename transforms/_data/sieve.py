@@ -1,6 +1,5 @@
 """Turns the rows that fail a check into dead letters."""
 
-import dataclasses
 from collections.abc import Callable
 
 import numpy as np
@@ -50,18 +49,6 @@ def shown(array: pa.Array, row: int) -> str:
     """A cell as a message quotes it."""
     text = repr(col.cell(array, row))
     return text if len(text) <= 60 else f"{text[:59]}…"
-
-
-def take(chunk: Chunk, rows: np.ndarray) -> Chunk:
-    """Return some of a chunk's rows, given their increasing indices."""
-    if len(rows) == len(chunk.positions):
-        return chunk
-    return dataclasses.replace(
-        chunk,
-        table=chunk.table.take(rows),
-        positions=chunk.positions.take(rows),
-        sources=None if chunk.sources is None else chunk.sources.take(rows),
-    )
 
 
 def says(name: str, column: pa.Array, fault: str) -> Detail:

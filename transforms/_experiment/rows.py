@@ -29,9 +29,10 @@ import numpy as np
 import pyarrow as pa
 
 from transforms._data import columns as col
+from transforms._data.chunks import take
 from transforms._data.elements import Chunk, DeadLetter
 from transforms._data.ids import unit_keys
-from transforms._data.sieve import Sieve, says, take
+from transforms._data.sieve import Sieve, says
 from transforms._data.times import NEVER, microseconds, read_times
 from transforms._mapping.conditions import meets
 from transforms._settings.settings import Settings
@@ -60,8 +61,9 @@ def matches(chunk: Chunk, settings: Settings) -> Iterator[Match]:
         yield Match("", np.arange(len(chunk.positions)), settings.experiments)
         return
     codes, values = col.folded(col.column(chunk.table, settings.input.experiment))
-    order = np.argsort(codes, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1):
+    # NumPy sorts small integers by counting them.
+    order = np.argsort((codes + 1).astype(np.min_scalar_type(len(values))), kind="stable")
+    for rows in np.split(order, np.bincount(codes + 1).cumsum()):
         if len(rows):
             value = values[codes[rows[0]]] if codes[rows[0]] >= 0 else None
             yield Match(value, rows, settings._matches.get(value or "", ()))

@@ -22,6 +22,7 @@ class Turns:
     """An experiment's turns, or those of the records that belong to none."""
 
     def __init__(self, key: str, settings: Settings, cells: MutableMapping[str, bytes]) -> None:
+        self.key = key
         own = next((each for each in settings.experiments if each.name == key), None)
         self._handler = (
             Analysis(own, settings, cells) if own else Ledger(key, cells, list(settings._matches))

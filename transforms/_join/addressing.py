@@ -20,10 +20,10 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from transforms._data.chunks import take
 from transforms._data.elements import Chunk, Heartbeat
 from transforms._data.ids import SPELLING
 from transforms._data.packets import Keyed, Packet
-from transforms._data.sieve import take
 
 FIRST_SHARD = "0"
 _STACKED_BYTES = 16 << 20

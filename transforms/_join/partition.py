@@ -9,10 +9,11 @@ import pyarrow as pa
 
 from subtle._stored import pack, unpack
 from transforms._data import columns as col
+from transforms._data.chunks import take
 from transforms._data.elements import Chunk, DeadLetter
 from transforms._data.ids import unit_keys
 from transforms._data.packets import Keyed, Packet, letter_packets
-from transforms._data.sieve import Sieve, says, take
+from transforms._data.sieve import Sieve, says
 from transforms._data.times import NEVER, microseconds
 from transforms._experiment.rows import drop_timeless, experiment_rows, matches, members, times_of
 from transforms._join import addressing, sightings

@@ -8,8 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from transforms._data import columns as col
+from transforms._data.chunks import take
 from transforms._data.elements import Chunk, Counts, DeadLetter
-from transforms._data.sieve import Sieve, take
+from transforms._data.sieve import Sieve
 from transforms._mapping.conditions import FAILED, condition_columns
 from transforms._mapping.lookups import Join, predating
 from transforms._mapping.selection import Selection

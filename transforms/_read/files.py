@@ -10,8 +10,8 @@ import apache_beam as beam
 import numpy as np
 from apache_beam.transforms.window import TimestampedValue
 
+from transforms._data.chunks import take
 from transforms._data.elements import Chunk, Heartbeat
-from transforms._data.sieve import take
 from transforms._io import files
 from transforms._mapping.files import open_mapped
 from transforms._read.limits import BLOCK_BYTES, BLOCK_CELLS

@@ -114,10 +114,11 @@ class Reader:
             return self.build(kind, value, place)
         if not isinstance(value, kind):
             _refuse(place, f"a transforms.{kind.__name__}", value)
-        given = {field.name: getattr(value, field.name) for field in dataclasses.fields(kind)}
+        given = {}
         for field in dataclasses.fields(kind):
-            if given[field.name] is None and field.default is not dataclasses.MISSING:
-                given[field.name] = field.default
+            if (own := getattr(value, field.name)) is not field.default:
+                unset = own is None and field.default is not dataclasses.MISSING
+                given[field.name] = field.default if unset else own
         return dataclasses.replace(value, **self.fields(kind, given, place))
 
     def _number(self, value: Any, place: str) -> float:

@@ -1,9 +1,10 @@
 """What has been decoded from keys' state, kept from one round to the next."""
 
+import contextlib
 import dataclasses
 import threading
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 from transforms._state.backlog import Mirror
@@ -44,6 +45,18 @@ class Cache:
             self._size += size
             while self._size > _CACHE_BYTES and len(self._entries) > 1:
                 self._remove(next(iter(self._entries)))
+
+    @contextlib.contextmanager
+    def handler(
+        self, name: Hashable, cells: Callable[[], Any], make: Callable[[Any], Any]
+    ) -> Iterator[Any]:
+        """For state that only this cache's user changes, and so needs no stamp."""
+        decoded = self.take(name, None)
+        if decoded.handler is None:
+            decoded.cells = cells()
+            decoded.handler = make(decoded.cells)
+        yield decoded.handler
+        self.put(name, decoded)
 
     def _remove(self, name: Hashable) -> Decoded | None:
         decoded, size = self._entries.pop(name, (None, 0))

@@ -27,10 +27,10 @@ class Cells(MutableMapping[str, bytes]):
 class Schedule(Protocol):
     """Decides where and when the experiments of a local round take their turns."""
 
-    def place(self, key: str, waiting: Mapping[str, list[bytes]]) -> Any:
-        """Return "here", "later", or the `Turn` that another process has taken for `key`.
+    def turn(self, key: str, waiting: Mapping[str, list[bytes]]) -> Any:
+        """Return the key's `Turn`, or None if it is put off.
 
-        `waiting` has the packets of every key that has not been placed yet.
+        `waiting` has the packets of every key that has not been asked about yet.
         """
 
 

@@ -7,12 +7,12 @@ import signal
 import pytest
 
 from pipeline._config import parse_settings
-from pipeline._local import helper
+from pipeline._local import helper, schedule
 from pipeline._local.reader import StateReader
 from pipeline._local.store import LocalStore
 from pipeline._synthetic import Stream
 from tests.support.runs import run, untimed
-from transforms._io.files import source
+from transforms._io.files import source, text
 
 STREAM = Stream(rows=9000, experiments=("checkout", "banner", "checkout2", "banner2"))
 
@@ -58,6 +58,27 @@ def test_a_helper_goes_on_from_saved_state_as_one_process_does(tmp_path, monkeyp
     assert len(started) == 2 and all(process.poll() is not None for process in started)
 
 
+def test_experiments_that_change_hands_in_every_round_end_the_same(tmp_path, monkeypatch):
+    alone = analyse(tmp_path / "1", monkeypatch, 1)
+    work, hands = schedule.Schedule._work, {0: [], 1: []}
+
+    def in_turns(self, place, waiting):
+        hands[place].append(len(hands[place]) % 2 == place)
+        if hands[place][-1]:
+            work(self, place, waiting)
+
+    monkeypatch.setattr(schedule.Schedule, "_work", in_turns)
+    monkeypatch.setattr(schedule, "_LONG_QUEUE", 1)
+    monkeypatch.setattr(source, "POLL_ROWS", 1)
+    monkeypatch.setattr(text, "BLOCK_BYTES", 200_000)
+    shared = analyse(tmp_path / "2", monkeypatch, 2)
+    assert hands[0][:4] == [True, False, True, False]
+    assert len(shared.of("rejected")) == len(alone.of("rejected")) == 2
+    assert {e["id"] for e in shared.events if "n" in e} == {
+        e["id"] for e in alone.events if "n" in e
+    }
+
+
 def test_a_helper_that_dies_stops_the_run_and_loses_nothing(tmp_path, monkeypatch, started, capsys):
     take_turn = helper.Helper.take_turn
 
@@ -75,8 +96,10 @@ def test_a_helper_that_dies_stops_the_run_and_loses_nothing(tmp_path, monkeypatc
 
 
 def test_a_helper_ends_when_its_job_has_gone(tmp_path):
+    settings = parse_settings(STREAM.configuration())
     with contextlib.closing(LocalStore(tmp_path, durable=True)):
-        alone = helper.Helper(tmp_path, parse_settings(STREAM.configuration()))
+        alone = helper.Helper(settings)
+        alone.open(tmp_path, settings)
         alone.submit(alone._process.stdin.close)
         assert alone._process.wait(60) == 0
         alone.close()

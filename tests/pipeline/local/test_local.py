@@ -11,6 +11,7 @@ from pipeline._local.driver import Driver
 from pipeline._local.inputs import Inputs
 from pipeline._local.outbox import Outbox
 from pipeline._local.runner import RoundRunner
+from pipeline._local.schedule import Schedule
 from pipeline._local.store import LocalStore
 from pipeline._synthetic import Stream
 from tests.support.runs import read_lines, run
@@ -62,7 +63,9 @@ def drive(folder, source):
     with contextlib.closing(LocalStore(folder / "state", durable=True)) as store:
         outbox = Outbox(store.path, output, output, durable=True)
         try:
-            driver = Driver(Inputs(settings, [source]), store, outbox, [])
+            driver = Driver(
+                Inputs(settings, [source]), Schedule(settings, store), store, outbox, []
+            )
             driver.open([])
             outbox.start()
             assert driver.run(lambda: False)

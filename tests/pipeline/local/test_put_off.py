@@ -14,7 +14,8 @@ from pipeline._local.outbox import Outbox
 from pipeline._local.store import LocalStore
 from pipeline._status.progress import Progress
 from pipeline._synthetic import Stream
-from tests.support.runs import read_lines, untimed
+from tests.support.receiver import Receiver
+from tests.support.runs import read_lines, run, untimed
 from transforms._data import is_alert
 from transforms._data.elements import Messages
 from transforms._io.source import Poll, Source
@@ -50,7 +51,13 @@ def drive(folder, after_round=lambda events: None, pausing=lambda: False):
     settings = parse_settings(STREAM.configuration())
     with contextlib.closing(LocalStore(folder / "state", durable=True)) as store:
         outbox = Outbox(store.path, [str(folder / "events.jsonl")], [], durable=True)
-        driver = Driver(Inputs(settings, [Backlog()]), store, outbox, [observe])
+        driver = Driver(
+            Inputs(settings, [Backlog()]),
+            schedule.Schedule(settings, store),
+            store,
+            outbox,
+            [observe],
+        )
         try:
             driver.open([])
             outbox.start()
@@ -128,3 +135,17 @@ def test_a_helper_puts_off_its_experiments_too(tmp_path, monkeypatch, unhurried)
         drive(tmp_path, crash)
     assert waiting(tmp_path)
     assert drive(tmp_path) == unhurried
+
+
+def test_a_files_last_round_hurries_only_for_a_sink_that_alerts(tmp_path, monkeypatch):
+    rounds, observe = [], Progress.observe
+    monkeypatch.setattr(Progress, "observe", lambda *a: (rounds.append(a[2]), observe(*a)))
+    STREAM.write(rows := tmp_path / "rows.jsonl")
+    (config := tmp_path / "subtle.toml").write_text(STREAM.configuration())
+    quiet = run(rows, "--config", config, folder=tmp_path)
+    assert sum(map(bool, rounds)) == 1
+    rounds.clear()
+    with Receiver() as webhook:
+        hurried = run(rows, "--config", config, "--output", webhook.url, folder=tmp_path)
+    assert hurried.status == 0 and sum(map(bool, rounds)) == 3
+    assert sorted(e["id"] for e in hurried.events) == sorted(e["id"] for e in quiet.events)

@@ -144,3 +144,18 @@ def test_a_reader_refuses_what_is_no_state_or_is_damaged(folder):
 def test_a_file_is_not_a_state_folder(folder):
     with pytest.raises(InputError, match="writable folder"):
         opened(folder / "format")
+
+
+def test_the_log_stays_the_size_of_one_large_round_while_deliveries_write(tmp_path, monkeypatch):
+    monkeypatch.setattr("pipeline._local.store._LOG_PAGES", 10)
+    with opened(tmp_path) as store, contextlib.closing(sqlite3.connect(store.path)) as other:
+        other.execute("CREATE TABLE notes (note)")
+        for number in range(20):
+            store.cells("test", "checkout")[str(number)] = VALUE * 20
+            with store.transaction():
+                pass
+            with other:
+                other.execute("INSERT INTO notes VALUES (1)")
+        assert (tmp_path / "state.sqlite-wal").stat().st_size < 2 * len(VALUE * 20)
+    with opened(tmp_path) as store:
+        assert list(store.cells("test", "checkout").values()) == [VALUE * 20] * 20

@@ -16,13 +16,14 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from subtle._errors import InputError
+from transforms._data.chunks import stack
 from transforms._data.elements import Chunk, DeadLetter
 from transforms._decode.records import raw_record
 from transforms._io.files.header import MAX_TITLE_LINES, column_name, find_dialect, match_columns
 from transforms._io.files.markers import Tidy
 from transforms._io.files.numbers import marks_shown
 from transforms._io.files.quoting import is_standard, read_record
-from transforms._io.files.reader import MAX_RECORD_BYTES, FilePart, Request, TextReader, stacked
+from transforms._io.files.reader import MAX_RECORD_BYTES, FilePart, Request, TextReader
 from transforms._io.files.text import FORMATS, HEAD_BYTES, Text, is_utf8, not_text
 
 _PART_BYTES = 64 << 10
@@ -138,7 +139,7 @@ class DelimitedReader(TextReader):
             chunks += [block.chunk] if block.chunk else []
             letters += block.letters
             start, lines = start + used, lines + count
-        chunk = stacked(chunks) if chunks else None
+        chunk = stack(chunks) if chunks else None
         if chunk:
             chunk = dataclasses.replace(chunk, table=chunk.table.combine_chunks())
         return FilePart(chunk, letters), start, lines

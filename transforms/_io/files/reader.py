@@ -237,15 +237,6 @@ class TextReader(Reader):
         return itertools.chain([data] if data else [], lines)
 
 
-def stacked(chunks: Sequence[Chunk]) -> Chunk:
-    """Join chunks of one file that have the same columns."""
-    return dataclasses.replace(
-        chunks[0],
-        table=pa.concat_tables([chunk.table for chunk in chunks]),
-        positions=pa.concat_arrays([chunk.positions for chunk in chunks]),
-    )
-
-
 def is_scalar(table: pa.Table, name: str) -> bool:
     """Whether a table has such a column, of single values."""
     if name not in table.column_names:

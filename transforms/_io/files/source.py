@@ -8,15 +8,15 @@ from collections.abc import Generator, Sequence
 from typing import Any, Literal
 
 from subtle._errors import StateError
-from transforms._data.elements import Chunk
+from transforms._data.chunks import stacked
 from transforms._io.files.location import Origin
-from transforms._io.files.reader import FilePart, Reader, changed, stacked
+from transforms._io.files.reader import FilePart, Reader, changed
 from transforms._io.source import Poll, Source
 
 POLL_ROWS = 250_000
 POLL_BYTES = 64 << 20
 POLL_LETTERS = 25_000
-_EXPERIMENTS_PER_POLL, _LARGEST_SCALE = 200, 8
+_LARGEST_SCALE = 8
 _PATIENCE_SECONDS = 2.0
 _IDENTITY_BYTES = 64 << 10
 
@@ -40,17 +40,14 @@ class Advance:
 
 
 class FileSource(Source):
-    """Reads files one after another. The position has an entry for each file that was begun.
-
-    A round costs each experiment some milliseconds, so polls are larger for many `experiments`.
-    """
+    """Reads files one after another. The position has an entry for each file that was begun."""
 
     name = "files"
     live = False
 
-    def __init__(self, readers: Sequence[Reader], experiments: int = 1) -> None:
+    def __init__(self, readers: Sequence[Reader]) -> None:
         self.readers = readers
-        self._scale = min(max(experiments / _EXPERIMENTS_PER_POLL, 1), _LARGEST_SCALE)
+        self._scale = 1.0
         self._slow = any(reader.origin.partial for reader in readers)
         self._partitions: dict[str, Literal["behind", "caught_up", "finished"]] = {
             reader.name: "behind" for reader in readers
@@ -63,6 +60,10 @@ class FileSource(Source):
         self._failure: BaseException | None = None
         self._change = threading.Condition()
         self._thread: threading.Thread | None = None
+
+    def enlarge_polls(self, rows: int) -> None:
+        """Give about so many rows at a time, within limits. Call this before `open`."""
+        self._scale = min(max(rows / POLL_ROWS, 1), _LARGEST_SCALE)
 
     def open(self, position: Any) -> None:
         self._position = dict(position or {})
@@ -136,9 +137,12 @@ class FileSource(Source):
             yield Advance(FilePart(None, []), done, before / total, [reader.name])
 
     def _read(self, steps: Generator[Advance, None, None]) -> None:
+        # Nothing can be analysed until the first poll has been read, so that is a smaller one.
+        scale, total = max(self._scale / 2, 1), 0.0
         try:
             for step in steps:
-                load = step.load / self._scale
+                load = step.load / (scale if total < 1 else self._scale)
+                total += load
                 with self._change:
                     # Waiting here, with a step in hand, lets the last poll know it is the last.
                     self._change.wait_for(lambda: self._closed or self._load < 1.01)
@@ -205,14 +209,5 @@ def _claim(
 
 
 def _elements(blocks: Sequence[FilePart]) -> list[Any]:
-    """Join neighbouring chunks of one file, since each costs a packet for every experiment."""
-    runs: list[list[Chunk]] = []
-    for chunk in (block.chunk for block in blocks if block.chunk):
-        last = runs[-1][-1] if runs else None
-        same = last and (last.source, last.table.schema) == (chunk.source, chunk.table.schema)
-        if same and chunk.sources is None:
-            runs[-1].append(chunk)
-        else:
-            runs.append([chunk])
     others = (other for block in blocks for other in (*block.letters, *block.counts))
-    return [*map(stacked, runs), *others]
+    return [*stacked(block.chunk for block in blocks if block.chunk), *others]

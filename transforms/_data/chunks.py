@@ -1,0 +1,82 @@
+"""Joining and dividing chunks. Each has a fixed cost for every experiment that it holds."""
+
+import dataclasses
+import math
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from transforms._data.elements import Chunk
+
+
+def stacked(
+    chunks: Iterable[Chunk], enough: float = math.inf, *, any_source: bool = False
+) -> Iterator[Chunk]:
+    """Join neighbours that have the same source and columns, until they have `enough` rows."""
+    run: list[Chunk] = []
+    rows = 0
+    for chunk in chunks:
+        if run and not _follows(chunk, run[0], any_source):
+            yield stack(run)
+            run, rows = [], 0
+        run.append(chunk)
+        if (rows := rows + len(chunk.positions)) >= enough:
+            yield stack(run)
+            run, rows = [], 0
+    if run:
+        yield stack(run)
+
+
+def _follows(chunk: Chunk, first: Chunk, any_source: bool) -> bool:
+    if chunk.sources is not None or first.sources is not None:
+        return False
+    same = chunk.source == first.source and not chunk.after_gap
+    return (same or any_source) and chunk.table.schema == first.table.schema
+
+
+def stack(chunks: Sequence[Chunk]) -> Chunk:
+    """Join chunks that have the same columns, and each one source."""
+    if len(chunks) == 1:
+        return chunks[0]
+    sources = None
+    if any(chunk.source != chunks[0].source for chunk in chunks):
+        each = pa.array([chunk.source for chunk in chunks]).dictionary_encode()
+        sources = each.take(np.arange(len(chunks)).repeat([len(c.positions) for c in chunks]))
+    return dataclasses.replace(
+        chunks[0],
+        table=pa.concat_tables([chunk.table for chunk in chunks]),
+        positions=pa.concat_arrays([chunk.positions for chunk in chunks]),
+        sources=sources,
+    )
+
+
+def divided(chunk: Chunk, parts: Sequence[np.ndarray]) -> Iterator[Chunk]:
+    """A chunk for each set of increasing indices. One pass over a column serves them all."""
+    if not parts:
+        return
+    if len(parts) > 1 or len(parts[0]) < len(chunk.positions):
+        chunk = _select(chunk, np.concatenate(parts))
+    stop = 0
+    for rows in parts:
+        start, stop = stop, stop + len(rows)
+        yield dataclasses.replace(
+            chunk,
+            table=chunk.table[start:stop],
+            positions=chunk.positions[start:stop],
+            sources=None if chunk.sources is None else chunk.sources[start:stop],
+        )
+
+
+def take(chunk: Chunk, rows: np.ndarray) -> Chunk:
+    """Return some of a chunk's rows, given their increasing indices."""
+    return chunk if len(rows) == len(chunk.positions) else _select(chunk, rows)
+
+
+def _select(chunk: Chunk, rows: np.ndarray) -> Chunk:
+    return dataclasses.replace(
+        chunk,
+        table=chunk.table.take(rows),
+        positions=chunk.positions.take(rows),
+        sources=None if chunk.sources is None else chunk.sources.take(rows),
+    )
