@@ -4,7 +4,7 @@ import dataclasses
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from pipeline._local.inputs import Inputs
@@ -13,12 +13,14 @@ from pipeline._local.put_off import PutOff
 from pipeline._local.round import Round
 from pipeline._local.schedule import Schedule
 from pipeline._local.store import LocalStore
+from pipeline._local.tuning import lasting_objects
 from pipeline._local.worker import warm_up
 from transforms._data import Chunk, DeadLetter, Event, Heartbeat, stacked
 from transforms._io import Poll, Source, timed
 from transforms._mapping import Interrupted
 
 _POLL_SECONDS = 0.4
+_PACKET_ROWS = 40_000  # for an experiment. A larger one takes fresh memory, which is slow
 # Even while nothing arrives, a join closes windows, and silence is worth a warning.
 _IDLE_JOIN_SECONDS = 2.0
 _IDLE_SECONDS = 30.0
@@ -60,9 +62,12 @@ class Driver:
             source.open(self._saved_position(source))
         self._schedule.open(self.settings)
         # Beam and the statistics load only now, while the sources read ahead.
-        from pipeline._local.runner import RoundRunner
-        from pipeline._status.summary import check_state
+        with lasting_objects():
+            from pipeline._local.runner import RoundRunner
+            from pipeline._status.summary import check_state
 
+        for source in self._sources:
+            source.wait_until_open()
         check_state(self.settings, self._store)
         self._runner = RoundRunner(self.settings, self._store, beam_arguments)
         if self._schedule.helpers:  # the first poll is large, and still being read
@@ -107,11 +112,11 @@ class Driver:
             self._warm_up()
         return list(map(self._numbered, self._stacked(elements)))
 
-    def _stacked(self, elements: list[Any]) -> list[Any]:
+    def _stacked(self, elements: list[Any]) -> Iterator[Any]:
         """Only the join needs each partition's rows apart."""
-        chunks = (each for each in elements if isinstance(each, Chunk))
-        others = (each for each in elements if not isinstance(each, Chunk))
-        return [*stacked(chunks, any_source=not self.settings._joined), *others]
+        if self.settings._joined:
+            return stacked(elements)
+        return stacked(elements, _PACKET_ROWS * len(self.settings.experiments), any_source=True)
 
     def _warm_up(self) -> None:
         for experiment in self.settings.experiments:

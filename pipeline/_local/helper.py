@@ -1,38 +1,47 @@
-"""A second process, which takes some experiments' turns. Python runs one thread at a time.
+"""A second process, which holds one object and calls its methods. Python runs one thread at a time.
 
-It reads its keys' cells from the state folder and sends their changes back, so the job's own
-transaction still saves the whole round. It ends when its pipe closes, however the job ends.
+It saves nothing itself, so the job's own transaction still saves the whole round. It ends when
+its pipe closes, however the job ends.
 """
 
 import contextlib
+import logging
+import logging.handlers
 import os
 import pickle
+import pkgutil
+import queue
 import signal
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+import traceback
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, BinaryIO
 
-from pipeline._local.folder import Changes, StateFolder
-from pipeline._local.tuning import tuned
-from pipeline._local.worker import Worker, warm_up
+from pipeline._local.tuning import lasting_objects, tuned, without_pandas
 from subtle._errors import InputError, RunError
-from transforms._settings import Settings
-
-if TYPE_CHECKING:
-    from transforms._experiment import Turn
 
 _PIPE_BYTES = 1 << 20  # each read and write waits for the interpreter's lock
+_MOST_PROCESSES = 4  # unless told: a container's share of the cores does not show
+
+
+def processes(wanted: int, most: int) -> int:
+    """How many to work with, the job's own included."""
+    if not (told := os.environ.get("SUBTLE_PROCESSES", "").strip()):
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        return min(cores or 1, _MOST_PROCESSES, wanted)
+    if not (told.isdecimal() and int(told) > 0):
+        raise InputError(f"SUBTLE_PROCESSES must be a whole number from 1 up, not {told[:40]!r}.")
+    return min(int(told), most)
 
 
 class Helper:
-    """The job's end of the pipe."""
+    """The job's end of the pipe. The object is made by `kind`, named as `module:Class`."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, kind: str, *arguments: Any) -> None:
         # -P keeps out the user's own folders, which may be called pipeline or transforms.
         self._process: Any = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__],
+            [sys.executable, "-P", "-m", __name__, str(logging.getLogger().level)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
@@ -45,11 +54,20 @@ class Helper:
             for pipe in pipes:
                 fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
         self._line = ThreadPoolExecutor(1, "helper")
+        self._failure: Exception | None = None
         self.submit = self._line.submit  # runs calls in order, on the thread that owns the pipe
-        self.submit(self._send, {experiment.method for experiment in settings.experiments})
+        self.ask(kind, *arguments)
 
-    def open(self, folder: Path, settings: Settings) -> None:
-        self.submit(self._send, (folder, settings))
+    def ask(self, method: str, *arguments: Any) -> Future[Any]:
+        return self.submit(self.call, method, *arguments)
+
+    def call(self, method: str, *arguments: Any) -> Any:
+        """Call this within `submit`. Once a call has failed, every later one fails alike."""
+        if self._failure is None:
+            answer, self._failure = self._exchange((method, arguments))
+        if self._failure is not None:
+            raise self._failure
+        return answer
 
     def close(self) -> None:
         self._process.kill()
@@ -57,46 +75,58 @@ class Helper:
         with contextlib.suppress(OSError), self._process:
             pass
 
-    def _send(self, message: Any) -> None:
-        self._process.stdin.write(pickle.dumps(message))
-        self._process.stdin.flush()
-
-    def take_turn(self, key: str, packets: list[bytes], moved: list[str]) -> "tuple[Turn, Changes]":
-        """`Worker.take_turn`. Call this within `submit`."""
+    def _exchange(self, request: Any) -> tuple[Any, Exception | None]:
         try:
-            self._send((key, packets, moved))
-            answer = pickle.load(self._process.stdout)
+            _send(request, self._process.stdin)
+            answer, failure, records = pickle.load(self._process.stdout)
         except (OSError, EOFError, pickle.UnpicklingError):
-            raise RunError(
+            return None, RunError(
                 f"A helper process ended with status {self._process.wait()}, perhaps for lack of "
                 "memory. With --state-dir nothing is lost. SUBTLE_PROCESSES=1 runs without helpers."
-            ) from None
-        if isinstance(answer, Exception):
-            raise answer
-        return answer
+            )
+        for record in records:
+            logging.getLogger(record.name).handle(record)
+        return answer, failure
 
 
-def _serve() -> None:
+def _send(message: Any, pipe: BinaryIO) -> None:
+    pickle.dump(message, pipe, protocol=5)  # which writes Arrow's buffers without a copy
+    pipe.flush()
+
+
+def _serve(log_level: int) -> None:
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a supervisor may send it to every process
     requests, answers = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
-    for method in pickle.load(requests):
-        warm_up(method)
-    path, settings = pickle.load(requests)
-    folder = StateFolder(path)
-    folder.connect_to_read("mode=ro")  # which sees each round once it is saved
-    worker = Worker(folder, settings)
+    records = queue.SimpleQueue[logging.LogRecord]()
+    logging.getLogger().addHandler(logging.handlers.QueueHandler(records))
+    logging.getLogger().setLevel(log_level)
+    without_pandas()
+    held = None
     while True:
-        answer: Any
+        name, arguments = pickle.load(requests)
+        answer, failure = None, None
         try:
-            answer = worker.take_turn(*pickle.load(requests))
-        except (InputError, RunError) as error:
-            answer = error
-        answers.write(pickle.dumps(answer))
-        answers.flush()
+            if held is None:
+                with lasting_objects():
+                    held = pkgutil.resolve_name(name)(*arguments)
+            else:
+                answer = getattr(held, name)(*arguments)
+        except Exception as error:
+            failure = _portable(error)
+        _send((answer, failure, [records.get() for _ in range(records.qsize())]), answers)
+
+
+def _portable(error: Exception) -> Exception:
+    """Not every library's exceptions can be pickled."""
+    if isinstance(error, InputError | RunError):
+        return error
+    portable = RuntimeError(f"{type(error).__name__} in a helper process: {error}")
+    portable.add_note(traceback.format_exc())
+    return portable
 
 
 if __name__ == "__main__":
     with tuned(), contextlib.suppress(EOFError, pickle.UnpicklingError, BrokenPipeError):
-        _serve()
+        _serve(int(sys.argv[1]))
     os._exit(0)  # nothing is left to flush, and the pipe may be gone

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from pipeline._local.apart import SourceApart, Streams
+from pipeline._local.helper import Helper, processes
 from pipeline._local.signals import interruptible
 from pipeline._local.store import LocalStore
 from pipeline._terminal import say
@@ -28,6 +30,7 @@ class Inputs:
     warnings: list[Event] = field(default_factory=list)
     decode: Callable[[Any], list[Any]] = lambda element: [element]
     hurried: bool = False  # whether a person may be waiting for the alerts, even those of files
+    helper: Helper | None = None  # which reads some of the sources
     closed: bool = False
 
     def add_files(self, names: list[str], store: LocalStore, *, shuffle: bool) -> None:
@@ -49,14 +52,22 @@ class Inputs:
     def add_streams(self, urls: list[str], folder: Path, stopping: Callable[[], bool]) -> None:
         self.decode = Decoder(self.settings, lambda: self.closed or stopping())
         group = f"subtle-{hashlib.sha256(bytes(folder.resolve())).hexdigest()[:12]}"
-        options = {"group": group, "decode": self.decode, "joined": self.settings._joined}
-        named = (open_source(url, **options) for url in urls)
-        self.sources += {source.name: source for source in named}.values()
+        options = {"group": group, "joined": self.settings._joined}
+        sources = {url: open_source(url, decode=self.decode, **options) for url in urls}
+        apart = [url for url, source in sources.items() if source.portable]
+        # A helper would hold a second copy of every lookup's table.
+        if apart and not self.settings.lookups and processes(2, most=2) > 1:
+            kind = f"{Streams.__module__}:Streams"
+            self.helper = helper = Helper(kind, apart, self.settings, options)
+            sources |= {url: SourceApart(sources[url], helper, stopping) for url in apart}
+        self.sources += {source.name: source for source in sources.values()}.values()
 
     def close(self) -> None:
         self.closed = True
         for source in self.sources:
             source.close()
+        if self.helper:
+            self.helper.close()
 
 
 def find_inputs(

@@ -1,18 +1,17 @@
 """Where and when the experiments of a local round take their turns."""
 
 import math
-import os
 import threading
 import time
 from collections import deque
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING
 
 from pipeline._local.folder import Changes
-from pipeline._local.helper import Helper
+from pipeline._local.helper import Helper, processes
 from pipeline._local.store import LocalStore
 from pipeline._local.worker import Worker
-from subtle._errors import InputError
 from transforms._data import is_alert
 from transforms._experiment import TEST_STEP
 from transforms._io import timed
@@ -23,7 +22,6 @@ if TYPE_CHECKING:
 
 _ALERT_SECONDS = 0.15  # for which an urgent round goes on, so that alerts share a commit
 _EXPERIMENTS_PER_HELPER = 20  # fewer do not repay its start
-_MOST_PROCESSES = 4  # unless told: a container's share of the cores does not show
 _LONG_QUEUE = 4  # turns, from which the last is done sooner by a worker that must first decode it
 
 
@@ -35,7 +33,10 @@ class Schedule:
 
     def __init__(self, settings: Settings, store: LocalStore) -> None:
         self._store = store
-        self.helpers = [Helper(settings) for _ in range(_processes(len(settings.experiments)) - 1)]
+        experiments, kind = len(settings.experiments), f"{Worker.__module__}:Worker"
+        count = processes(1 + experiments // _EXPERIMENTS_PER_HELPER, most=experiments)
+        methods = {experiment.method for experiment in settings.experiments}
+        self._own, self.helpers = Worker(), [Helper(kind, methods) for _ in range(count - 1)]
         self._queues = [deque[str]() for _ in range(1 + len(self.helpers))]
         self._moved: list[list[str]] = [[] for _ in self._queues]
         self._placed: dict[str, int] = {}
@@ -44,9 +45,9 @@ class Schedule:
         self.begin_round(urgent=False)
 
     def open(self, settings: Settings) -> None:
-        self._workers: list[Worker | Helper] = [Worker(self._store, settings), *self.helpers]
+        self._own.open(self._store, settings)
         for helper in self.helpers:
-            helper.open(self._store.folder, settings)
+            helper.ask("open", self._store.folder, settings)
 
     def close(self) -> None:
         self._deadline = -math.inf
@@ -83,9 +84,10 @@ class Schedule:
             future.result()
 
     def _work(self, place: int, waiting: Mapping[str, list[bytes]]) -> None:
+        take = partial(self.helpers[place - 1].call, "take_turn") if place else self._own.take_turn
         while time.monotonic() < self._deadline and (job := self._next(place)):
             key, moved = job
-            turn, changes = self._workers[place].take_turn(key, waiting[key], moved)
+            turn, changes = take(key, waiting[key], moved)
             if self._urgent and any(map(is_alert, turn.outputs)):
                 self._deadline = min(self._deadline, time.monotonic() + _ALERT_SECONDS)
             self._turns[key] = turn._replace(outputs=list(map(timed, turn.outputs))), changes
@@ -102,12 +104,3 @@ class Schedule:
                 return None
             moved, self._moved[place] = self._moved[place], []
             return own.popleft(), moved
-
-
-def _processes(experiments: int) -> int:
-    if not (told := os.environ.get("SUBTLE_PROCESSES", "").strip()):
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return min(cores or 1, _MOST_PROCESSES, 1 + experiments // _EXPERIMENTS_PER_HELPER)
-    if not (told.isdecimal() and int(told) > 0):
-        raise InputError(f"SUBTLE_PROCESSES must be a whole number from 1 up, not {told[:40]!r}.")
-    return min(int(told), experiments)

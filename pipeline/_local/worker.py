@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterable
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pipeline._local.folder import Changes, StateFolder
@@ -16,8 +17,17 @@ if TYPE_CHECKING:
 class Worker:
     """Keeps the state of its experiments decoded from one round to the next."""
 
-    def __init__(self, folder: StateFolder, settings: Settings) -> None:
-        self._folder, self._settings, self._cache = folder, settings, Cache()
+    def __init__(self, methods: Iterable[str] = ()) -> None:
+        self._cache = Cache()
+        for method in methods:
+            warm_up(method)
+
+    def open(self, folder: StateFolder | Path, settings: Settings) -> None:
+        """Given a path, it sees each round once the job has saved it."""
+        if isinstance(folder, Path):
+            folder = StateFolder(folder)
+            folder.connect_to_read("mode=ro")
+        self._folder, self._settings = folder, settings
 
     def take_turn(
         self, key: str, packets: list[bytes], moved: Iterable[str]

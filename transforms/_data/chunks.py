@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,12 +12,18 @@ from transforms._data.elements import Chunk
 
 
 def stacked(
-    chunks: Iterable[Chunk], enough: float = math.inf, *, any_source: bool = False
-) -> Iterator[Chunk]:
-    """Join neighbours that have the same source and columns, until they have `enough` rows."""
+    elements: Iterable[Any], enough: float = math.inf, *, any_source: bool = False
+) -> Iterator[Any]:
+    """Join neighbouring chunks of the same source and columns, until they have `enough` rows.
+
+    Elements that are no chunks pass at once.
+    """
     run: list[Chunk] = []
     rows = 0
-    for chunk in chunks:
+    for chunk in elements:
+        if not isinstance(chunk, Chunk):
+            yield chunk
+            continue
         if run and not _follows(chunk, run[0], any_source):
             yield stack(run)
             run, rows = [], 0

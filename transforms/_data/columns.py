@@ -131,10 +131,21 @@ def typed_as_number(array: pa.Array) -> np.ndarray:
     return np.zeros(len(array), dtype=bool)
 
 
+def levels(array: pa.Array) -> pa.DictionaryArray:
+    """`texts` as a dictionary, in the order in which they first show."""
+    if array.type != pa.string():
+        return texts(array).dictionary_encode()
+    encoded = array.dictionary_encode()
+    words = texts(encoded.dictionary)
+    tidy = words.equals(encoded.dictionary)
+    return encoded if tidy else words.dictionary_encode().take(encoded.indices)
+
+
 def folded(array: pa.Array) -> tuple[np.ndarray, list[str]]:
     """Return a code for each cell (-1 if missing) and the text of each code."""
-    encoded = texts(array).dictionary_encode()
-    return encoded.indices.fill_null(-1).to_numpy(), encoded.dictionary.to_pylist()
+    encoded = levels(array)
+    codes = encoded.indices.fill_null(-1) if encoded.null_count else encoded.indices
+    return codes.to_numpy(), encoded.dictionary.to_pylist()
 
 
 def cell(array: pa.Array, row: int) -> Any:
@@ -181,7 +192,9 @@ def _from_decimals(array: pa.Array) -> pa.Array:
 
 
 def _floats(array: pa.Array) -> np.ndarray:
-    return array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+    if array.type != pa.float64():
+        array = array.cast(pa.float64(), safe=False)
+    return array.to_numpy(zero_copy_only=False)
 
 
 def _mixed(number: pa.Array, text: pa.Array) -> pa.Array:

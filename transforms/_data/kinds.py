@@ -236,14 +236,18 @@ def read(column: pa.Array, kind: str | None) -> tuple[pa.Array, np.ndarray, str]
     """Return a column as the tests take it, which of its values are bad, and their fault."""
     if kind == "numeric":
         values, bad = col.numbers(column)
-        return pa.array(values, from_pandas=True), bad, "not a finite number"
+        return (
+            pa.array(values, from_pandas=bool(np.isnan(values).any())),
+            bad,
+            "not a finite number",
+        )
     if kind in ("date", "timestamp"):
         times, bad = _moments(column)
         if kind == "date":
             days = pa.array((times // DAY).astype(np.int32), mask=times == NEVER)
             return days.cast(pa.date32()), bad, "not a date"
         return pa.array(times, pa.timestamp("us", "UTC"), mask=times == NEVER), bad, "not a time"
-    levels = pa.nulls(len(column)) if kind is None else col.texts(column).dictionary_encode()
+    levels = pa.nulls(len(column)) if kind is None else col.levels(column)
     return levels, np.zeros(len(column), dtype=bool), ""
 
 
@@ -259,7 +263,7 @@ def _moments(column: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     if pa.types.is_timestamp(column.type):
         ticks = column.cast(pa.timestamp("us", column.type.tz), safe=False).cast(pa.int64())
         return ticks.fill_null(NEVER).to_numpy(), np.zeros(len(column), dtype=bool)
-    encoded = col.texts(column).dictionary_encode()
+    encoded = col.levels(column)
     words = encoded.dictionary
     times = read_dates(words)
     blank = pc.is_in(pc.utf8_lower(words), pa.array(col.MISSING_NUMBER))

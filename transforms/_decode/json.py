@@ -8,7 +8,7 @@ import functools
 import json
 import math
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -44,7 +44,7 @@ def parse_messages(
 ) -> Parsed:
     """Parse one JSON object from each message. Fields in `nested` may be lists or objects."""
     payloads = messages.payloads
-    table = _parse_block(b"\n".join(payloads) + b"\n", fields, nested, len(payloads))
+    table = _parse_block(b"\n".join([*payloads, b""]), fields, nested, len(payloads))
     if table is None:
         return to_chunk(messages, *_parse_each(payloads, fields, nested))
     return chunk_of(messages, table, np.asarray(messages.positions, dtype=np.int64)), []
@@ -97,7 +97,7 @@ def _parse_block(
     if not all(pc.all(is_container(texts), min_count=0).as_py() for texts in found.values()):
         return None
     columns = {name: found[name] if name in found else _field(parsed, name) for name in fields}
-    return pa.table(columns) if all(map(_exact, columns.values())) else None
+    return pa.table(columns) if _are_exact(columns.values()) else None
 
 
 def _count_regular_lines(block: bytes) -> int | None:
@@ -108,7 +108,7 @@ def _count_regular_lines(block: bytes) -> int | None:
         except UnicodeDecodeError:
             return None
     data = np.frombuffer(block, np.uint8)
-    ends = np.flatnonzero(data == ord("\n"))
+    ends = np.flatnonzero(marks := data == ord("\n"))
     starts = np.concatenate(([0], ends[:-1] + 1))
     last = ends - 1 - (data[ends - 1] == ord("\r"))
     if (ends - starts).max() > MAX_MESSAGE_BYTES or (ends - starts).min() < 2:
@@ -116,7 +116,7 @@ def _count_regular_lines(block: bytes) -> int | None:
     if (data[starts] != ord("{")).any() or (data[last] != ord("}")).any():
         return None
     # Setting one bit turns "[" into "{". No line nests deeper than it has opening brackets.
-    opens = (data | 0x20) == ord("{")
+    opens = np.equal(np.bitwise_or(data, 0x20, out=marks.view(np.uint8)), ord("{"), out=marks)
     if np.count_nonzero(opens) - len(ends) < MAX_DEPTH:
         return len(ends)
     opened = np.searchsorted(np.flatnonzero(opens), ends)
@@ -151,11 +151,12 @@ def _field(parsed: pa.Table, name: str) -> pa.ChunkedArray:
     return functools.reduce(pc.coalesce, filled) if filled else parsed.column(name)
 
 
-def _exact(column: pa.ChunkedArray) -> bool:
+def _are_exact(columns: Iterable[pa.ChunkedArray]) -> bool:
     """pyarrow lets NaN and Infinity through, and a float drops the last digits of a long id."""
-    if column.type != pa.float64():
-        return True
-    return pc.all(pc.less(pc.abs(column), float(col.EXACT_INTEGERS)), min_count=0).as_py()
+    # All at once, since each call must then wait for the interpreter's lock.
+    floats = [part for column in columns if column.type == pa.float64() for part in column.chunks]
+    sizes = pc.abs(pa.chunked_array(floats, pa.float64()))
+    return pc.all(pc.less(sizes, float(col.EXACT_INTEGERS)), min_count=0).as_py()
 
 
 def _parse_each(

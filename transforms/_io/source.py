@@ -28,6 +28,7 @@ class Source:
 
     name: str  # identifies the saved position; holds no secret
     live = True  # false for an input that ends
+    portable = False  # whether its position is all its state, so that any process may read it
 
     def was_called(self, name: str) -> bool:
         """Whether a position saved under another `name` may be this source's."""
@@ -39,6 +40,9 @@ class Source:
     def open(self, position: Any) -> None:
         """Start reading after a saved `Poll.position`, or from the start given None."""
         raise NotImplementedError
+
+    def wait_until_open(self) -> None:
+        """For a source whose `open` goes on in the background: raise what went wrong in it."""
 
     def open_recent(self, count: int) -> None:
         """Start on a sample of about `count` records, the latest where there is a choice."""

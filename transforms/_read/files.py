@@ -10,7 +10,7 @@ import apache_beam as beam
 import numpy as np
 from apache_beam.transforms.window import TimestampedValue
 
-from transforms._data.chunks import take
+from transforms._data.chunks import stacked, take
 from transforms._data.elements import Chunk, Heartbeat
 from transforms._io import files
 from transforms._mapping.files import open_mapped
@@ -62,7 +62,7 @@ class _ReadFn(beam.DoFn):
             source.open(None)
             while True:
                 poll = source.poll(1)
-                yield from poll.elements
+                yield from stacked(poll.elements)
                 if poll.finished:
                     return
 

@@ -13,8 +13,8 @@ from transforms._io.files.numbers import Spelling
 from transforms._io.files.reader import POINT_ZERO, FilePart, Request
 
 _TRUTHS = {"TRUE": "true", "True": "true", "FALSE": "false", "False": "false"}
-_WORDS = pa.array([*BLANKS, *_TRUTHS])
-_MEANINGS = pa.array([""] * len(BLANKS) + list(_TRUTHS.values()))
+_WORDS = [*BLANKS, *_TRUTHS]
+_MEANINGS = [""] * len(BLANKS) + list(_TRUTHS.values())
 _PLACE = re.compile("country|region|continent|market|geo|territory|nation", re.IGNORECASE)
 _CODE = r"^\s*([A-Z]{2}|APAC|EMEA|LATAM)\s*$"
 
@@ -59,13 +59,13 @@ class Tidy:
         if name in request.labels:
             return column
         trimmed = pc.utf8_trim_whitespace(column)
-        word = pc.index_in(trimmed, _WORDS)
+        word = pc.index_in(trimmed, pa.array(_WORDS))
         if word.null_count == len(word):
             return column
         is_na = pc.equal(trimmed, "NA")
         if pc.any(is_na).as_py() and self._na_is_a_name(name):
             word = pc.if_else(is_na, None, word)
-        return pc.coalesce(_MEANINGS.take(word), column)
+        return pc.coalesce(pa.array(_MEANINGS).take(word), column)
 
     def _na_is_a_name(self, name: str) -> bool:
         """NA is Namibia or North America in a column of places, or among codes such as DE."""

@@ -8,7 +8,6 @@ from collections.abc import Generator, Sequence
 from typing import Any, Literal
 
 from subtle._errors import StateError
-from transforms._data.chunks import stacked
 from transforms._io.files.location import Origin
 from transforms._io.files.reader import FilePart, Reader, changed
 from transforms._io.source import Poll, Source
@@ -210,4 +209,4 @@ def _claim(
 
 def _elements(blocks: Sequence[FilePart]) -> list[Any]:
     others = (other for block in blocks for other in (*block.letters, *block.counts))
-    return [*stacked(block.chunk for block in blocks if block.chunk), *others]
+    return [*(block.chunk for block in blocks if block.chunk), *others]

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +12,7 @@ from transforms._io.source import Decode
 CHUNK_ROWS = 40_000
 
 _CHUNK_BYTES = 16 << 20
+_PARSERS = 2  # parsing is the largest cost, and needs no interpreter lock
 
 
 @dataclass
@@ -38,8 +39,8 @@ class Buffer:
 
     def __init__(self, decode: Decode | None) -> None:
         self._decode = decode
-        # Parsing is the largest cost and needs no interpreter lock, so it may take both cores.
-        self._parser = ThreadPoolExecutor(2, "parse")
+        self._parser = ThreadPoolExecutor(_PARSERS, "parse")
+        self._parsing: deque[Future[list[Any]]] = deque(maxlen=_PARSERS + 1)
         self._sealed: deque[Fetched] = deque()
         self._open = Fetched()
 
@@ -67,6 +68,7 @@ class Buffer:
         if parse and self._decode:
             for messages in batch.unparsed.values():
                 batch.parsed.append(self._parser.submit(self._decode, messages))
+            self._parsing.extend(batch.parsed[-1:])
             batch.unparsed = {}
         self._sealed.append(batch)
 
@@ -81,6 +83,11 @@ class Buffer:
                 break
             rows, size = rows - taken[-1].rows, size - taken[-1].size
         return taken
+
+    def wait_for_parsers(self, timeout: float) -> bool:
+        """Whether they keep up. To fetch further ahead would only take memory. Needs no lock."""
+        full = len(self._parsing) == self._parsing.maxlen
+        return not (full and wait([self._parsing[0]], timeout).not_done)
 
     def close(self) -> None:
         self._parser.shutdown(cancel_futures=True)

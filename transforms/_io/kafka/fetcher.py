@@ -104,9 +104,12 @@ class Fetcher:
 
     def _append(self, partition: Any, run: list[Any]) -> None:
         payloads: list[Any] = list(map(Message.value, run))
-        if None in payloads:  # a tombstone
+        try:
+            size = sum(map(len, payloads))
+        except TypeError:  # a tombstone has None
             payloads = [payload or b"" for payload in payloads]
-        first, last, size = run[0].offset(), run[-1].offset(), sum(map(len, payloads))
+            size = sum(map(len, payloads))
+        first, last = run[0].offset(), run[-1].offset()
         # Compaction and transactions leave gaps between offsets.
         gapless = last - first == len(run) - 1
         offsets = range(first, last + 1) if gapless else [message.offset() for message in run]

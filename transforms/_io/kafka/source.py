@@ -35,6 +35,8 @@ class KafkaSource(Source):
     only every count-th partition. With `joined`, messages that compaction has removed are a gap.
     """
 
+    portable = True
+
     def __init__(
         self,
         url: str,
@@ -54,6 +56,7 @@ class KafkaSource(Source):
         self._buffer = Buffer(decode)
         self._release = contextlib.ExitStack()
         self._topic_seen = 0.0
+        self._left_over = False
 
     def was_called(self, name: str) -> bool:
         """Whether `name` may be this topic through other brokers. `open` then checks its id."""
@@ -84,10 +87,15 @@ class KafkaSource(Source):
             # A round has a fixed cost, so a backlog is worked off in large ones.
             lag = self._lag(self._fetcher.position.offsets)
             backlog = timeout > 0 and self._ahead.rows > 0 and lag > CHUNK_ROWS
-            self._ahead.wait_for_round(max(timeout, _BACKLOG_WAIT) if backlog else timeout)
+            if backlog:
+                timeout = max(timeout, _BACKLOG_WAIT)
+            elif self._left_over:  # the end of a backlog, which has waited enough
+                timeout = 0
+            self._ahead.wait_for_round(timeout)
             batches = self._buffer.take(ROUND_ROWS, ROUND_BYTES, self._fetcher.position.stored())
             for batch in batches:
                 self._ahead.count(-batch.rows, -batch.size)
+            self._left_over = sum(batch.rows for batch in batches) >= ROUND_ROWS
         position, ends = batches[-1].position, self._topic_ends
         offsets = Position.read(position).offsets
         return Poll(
@@ -159,7 +167,7 @@ class KafkaSource(Source):
 
     def _fetch(self) -> None:
         self._follow()
-        if self._ahead.wait_for_room(0.2):
+        if self._buffer.wait_for_parsers(0.2) and self._ahead.wait_for_room(0.2):
             self._fetcher.fetch()
 
 
