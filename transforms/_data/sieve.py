@@ -20,13 +20,14 @@ class Sieve:
 
     def flag(self, failed: np.ndarray, reason: str, detail: Detail) -> None:
         """Report rows without dropping them."""
-        for row in np.flatnonzero(failed & self.kept).tolist():
+        for row in np.flatnonzero(failed & self.kept).tolist() if failed.any() else ():
             if row not in self.problems:
                 self.problems[row] = (reason, detail if isinstance(detail, str) else detail(row))
 
     def drop(self, failed: np.ndarray, reason: str, detail: Detail) -> None:
-        self.flag(failed, reason, detail)
-        self.kept &= ~failed
+        if failed.any():
+            self.flag(failed, reason, detail)
+            self.kept &= ~failed
 
     def letters(self, chunk: Chunk, experiment: str | None) -> list[DeadLetter]:
         if not self.problems:
