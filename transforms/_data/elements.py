@@ -1,5 +1,6 @@
 """What sources hand to the graph."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -12,7 +13,7 @@ class Messages:
 
     source: str  # the partition or subscription; shown to users, so it holds no secret
     payloads: list[bytes]
-    positions: list[int]  # offsets, line numbers or message ids
+    positions: Sequence[int]  # offsets, line numbers or message ids
     sequence: int = 0  # orders the elements of a round; the local driver sets it
     after_gap: bool = False  # the partition's records before these were never read
 

@@ -29,6 +29,7 @@ from transforms._decode.records import (
     check_size,
     chunk_of,
     from_records,
+    positions_of,
     to_chunk,
 )
 
@@ -47,7 +48,7 @@ def parse_messages(
     table = _parse_block(b"\n".join([*payloads, b""]), fields, nested, len(payloads))
     if table is None:
         return to_chunk(messages, *_parse_each(payloads, fields, nested))
-    return chunk_of(messages, table, np.asarray(messages.positions, dtype=np.int64)), []
+    return chunk_of(messages, table, positions_of(messages)), []
 
 
 def parse_lines(

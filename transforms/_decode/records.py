@@ -80,7 +80,7 @@ def to_chunk(
     messages: Messages, cells: dict[str, list[Any]], problems: dict[int, BadRecord]
 ) -> Parsed:
     """What `from_records` found in `messages`, as the graph takes it."""
-    positions = np.asarray(messages.positions, dtype=np.int64)
+    positions = positions_of(messages)
     letters = [
         DeadLetter(
             source=messages.source,
@@ -92,6 +92,12 @@ def to_chunk(
         for row, problem in problems.items()
     ]
     return chunk_of(messages, to_table(cells), np.delete(positions, list(problems))), letters
+
+
+def positions_of(messages: Messages) -> np.ndarray:
+    if isinstance(positions := messages.positions, range):
+        return np.arange(positions.start, positions.stop, positions.step, dtype=np.int64)
+    return np.asarray(positions, dtype=np.int64)
 
 
 def chunk_of(messages: Messages, table: pa.Table, positions: np.ndarray) -> Chunk:

@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from transforms._data.elements import DeadLetter, Messages
@@ -47,10 +47,12 @@ class Buffer:
     def add(
         self, source: str, payloads: list[bytes], offsets: Sequence[int], size: int, after_gap: bool
     ) -> None:
-        empty = Messages(source=source, payloads=[], positions=[], after_gap=after_gap)
-        messages = self._open.unparsed.setdefault(source, empty)
-        messages.payloads.extend(payloads)
-        messages.positions.extend(offsets)
+        if held := self._open.unparsed.get(source):
+            held.payloads.extend(payloads)
+            held = replace(held, positions=_followed_by(held.positions, offsets))
+        self._open.unparsed[source] = held or Messages(
+            source=source, payloads=payloads.copy(), positions=offsets, after_gap=after_gap
+        )
         self._open.rows += len(payloads)
         self._open.size += size
 
@@ -91,3 +93,12 @@ class Buffer:
 
     def close(self) -> None:
         self._parser.shutdown(cancel_futures=True)
+
+
+def _followed_by(held: Sequence[int], more: Sequence[int]) -> Sequence[int]:
+    """Offsets without a gap stay a range, which costs nothing for each message."""
+    if isinstance(held, range) and isinstance(more, range) and held.stop == more.start:
+        return range(held.start, more.stop)
+    joined = held if isinstance(held, list) else list(held)
+    joined.extend(more)
+    return joined
