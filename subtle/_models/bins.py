@@ -126,20 +126,30 @@ def _find_edges(ascending: np.ndarray, edges: np.ndarray) -> None:
     most = edges.shape[1]
     for feature in range(len(ascending)):
         values = ascending[feature]
-        known, steps = len(values), 0
-        while known > 0 and values[known - 1] != values[known - 1]:
-            known -= 1
-        for row in range(1, known):
-            steps += values[row] != values[row - 1]
-        found, start, size = 0, 0, known // (most + 1)
-        for row in range(1, known):
-            if values[row] != values[row - 1] and found < most:
-                ahead = row + size if row + size < known else known - 1
-                # A value that fills a bin by itself is kept apart from the ones below it.
-                if steps <= most or row - start >= size or values[ahead] == values[row]:
-                    edges[feature, found] = values[row - 1]
-                    found, start = found + 1, row
-                    size = (known - start) // (most + 1 - found)
+        known = _after(values, np.inf, 0, len(values))  # NaN is sorted last
+        start, distinct = 0, 0
+        while start < known and distinct <= most + 1:
+            start, distinct = _after(values, values[start], start, known), distinct + 1
+        start = 0
+        for found in range(most if known else 0):
+            size = 0 if distinct <= most + 1 else (known - start) // (most + 1 - found)
+            value = values[start + size]
+            row = _after(values, np.nextafter(value, np.float32(-np.inf)), start, start + size)
+            # A value that fills a bin by itself is kept apart from the ones below it.
+            apart = row - start == size or values[min(row + size, known - 1)] == value
+            start = row if row > start and apart else _after(values, value, start + size, known)
+            if start == known:
+                break
+            edges[feature, found] = values[start - 1]
+
+
+@kernel
+def _after(ascending: np.ndarray, value: float, low: int, high: int) -> int:
+    """The first place from `low` to `high` that holds more than `value`, or NaN."""
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if ascending[middle] <= value else (low, middle)
+    return low
 
 
 @kernel

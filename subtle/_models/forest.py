@@ -82,7 +82,7 @@ def fit_forest(
             np.empty((2, size), np.uint32),
             np.arange(features, dtype=np.uint32),
             tried,
-            np.empty(BINS, np.int64),
+            np.empty((tried + 4, BINS), np.int64),
             np.empty((leaves, 7), np.int64),
             np.empty(leaves),
         )
@@ -101,6 +101,32 @@ def _shuffle(items: np.ndarray, count: int, random: np.ndarray) -> None:
 
 
 @kernel
+def _count(
+    bins: np.ndarray,
+    tallies: np.ndarray,
+    members: np.ndarray,
+    features: np.ndarray,
+    histograms: np.ndarray,
+) -> None:
+    """Five features at a time, so that an addition seldom waits for the one before it."""
+    for slot in range(len(histograms)):
+        for position in range(BINS):
+            histograms[slot, position] = 0
+    last = len(features) - 1
+    for slot in range(0, len(features), 5):
+        a, b, c = features[slot], features[min(slot + 1, last)], features[min(slot + 2, last)]
+        d, e = features[min(slot + 3, last)], features[min(slot + 4, last)]
+        for index in range(len(members)):
+            row = members[index]
+            tally = tallies[row]
+            histograms[slot, bins[a, row]] += tally
+            histograms[slot + 1, bins[b, row]] += tally
+            histograms[slot + 2, bins[c, row]] += tally
+            histograms[slot + 3, bins[d, row]] += tally
+            histograms[slot + 4, bins[e, row]] += tally
+
+
+@kernel
 def _best_split(
     bins: np.ndarray,
     ordered: np.ndarray,
@@ -108,17 +134,15 @@ def _best_split(
     members: np.ndarray,
     min_leaf: int,
     features: np.ndarray,
-    histogram: np.ndarray,
+    histograms: np.ndarray,
     node: np.ndarray,
 ) -> float:
     """Write the best (feature, low, width, tally) into `node[3:]` and return its gain, or 0."""
     size, whole = len(members), node[2] >> _COUNT_BITS
     best, smallest = 0.0, min_leaf * (size - min_leaf)
-    for feature in features:
-        for position in range(BINS):
-            histogram[position] = 0
-        for index in range(size):
-            histogram[bins[feature, members[index]]] += tallies[members[index]]
+    _count(bins, tallies, members, features, histograms)
+    for slot, feature in enumerate(features):
+        histogram = histograms[slot]
         ranged = ordered[feature]
         # Missing values go with the low bins and then, if there are any, with the high ones.
         for low in range(2 if ranged and histogram[0] else 1):
@@ -152,7 +176,7 @@ def _grow(
     scratch: np.ndarray,
     features: np.ndarray,
     tried: int,
-    histogram: np.ndarray,
+    histograms: np.ndarray,
     nodes: np.ndarray,
     gains: np.ndarray,
 ) -> None:
@@ -182,7 +206,7 @@ def _grow(
                 if len(own) >= 2 * min_leaf and newest + 1 < len(gains):
                     _shuffle(features, tried, random[1])
                     gains[leaf] = _best_split(
-                        bins, ordered, tallies, own, min_leaf, features[:tried], histogram,
+                        bins, ordered, tallies, own, min_leaf, features[:tried], histograms,
                         nodes[leaf],
                     )  # fmt: skip
             parent = 0

@@ -37,15 +37,10 @@ NO_SLOPES = Slopes(np.zeros(0, np.int64), np.zeros(0), np.zeros(0), np.zeros(0))
 def fit_slopes(values: np.ndarray, categorical: np.ndarray, target: np.ndarray) -> Slopes:
     """Choose terms one at a time for a centred `target`, by a z that one odd row cannot raise."""
     numeric = np.flatnonzero(~categorical)
-    columns = values[numeric].astype(float)
-    missing = np.isnan(columns)
-    columns[missing] = 0
-    mean = columns.sum(axis=1) / np.maximum((~missing).sum(axis=1), 1)
-    columns -= mean[:, None]
-    columns[missing] = 0
-    reach = np.abs(columns).max(axis=1, initial=0)
+    columns, (mean, reach) = np.empty((len(numeric), len(target))), np.zeros((2, len(numeric)))
+    _standardise(np.ascontiguousarray(values[numeric]), mean, reach, columns)
     varying = np.flatnonzero(reach > 1e-12 * np.abs(mean))
-    columns = columns[varying] / reach[varying, None]
+    columns = columns if len(varying) == len(numeric) else columns[varying]
     chosen: list[int] = []
     squares, left, slope = np.square(columns), target, np.zeros(0)
     while len(chosen) < min(_MOST_TERMS, len(varying)):
@@ -60,6 +55,28 @@ def fit_slopes(values: np.ndarray, categorical: np.ndarray, target: np.ndarray) 
         left = target - np.einsum("i,ij->j", slope, own)
     terms = varying[chosen]
     return Slopes(numeric[terms], mean[terms], 2 * reach[terms], slope / reach[terms])
+
+
+@kernel
+def _standardise(
+    values: np.ndarray, mean: np.ndarray, reach: np.ndarray, columns: np.ndarray
+) -> None:
+    """Put each covariate between −1 and 1, with its mean and its missing values at 0."""
+    for index in range(len(values)):
+        own, total, count, low, high = values[index], 0.0, 0, np.inf, -np.inf
+        for value in own:
+            if value == value:
+                total, count, low, high = (
+                    total + value,
+                    count + 1,
+                    min(low, value),
+                    max(high, value),
+                )
+        mean[index] = middle = total / max(count, 1)
+        reach[index] = max(high - middle, middle - low, 0.0)
+        scale = 1 / reach[index]
+        for row in range(len(own)):
+            columns[index, row] = (own[row] - middle) * scale if own[row] == own[row] else 0.0
 
 
 @kernel

@@ -143,15 +143,17 @@ def _add_pairs(
     for one in range(len(columns)):
         for other in range(one):
             height, width = start[one + 1] - start[one], start[other + 1] - start[other]
-            for at in range(height * width):
-                block[at, 0] = block[at, 1] = 0.0
+            for place in range(height * width):
+                block[place, 0] = block[place, 1] = 0.0
             origin = start[one] * width + start[other]
             down, across = columns[one], columns[other]
             for row in range(len(first)):
-                place = np.uint64(down[row] * width + across[row] - origin)
-                block[place, 0] += first[row]
-                block[place, 1] += second[row]
-            for at in range(height * width):
-                i, j = start[one] + at // width, start[other] + at % width
-                for part in range(2):
-                    sums[part, i, j] = sums[part, j, i] = block[at, part]
+                cell = np.uint64(down[row] * width + across[row] - origin)
+                a, b = block[cell, 0] + first[row], block[cell, 1] + second[row]
+                block[cell, 0], block[cell, 1] = a, b
+            for down_at in range(height):
+                for across_at in range(width):
+                    i, j = np.uint32(start[one] + down_at), np.uint32(start[other] + across_at)
+                    at = np.uint32(down_at * width + across_at)
+                    sums[0, i, j] = sums[0, j, i] = block[at, 0]
+                    sums[1, i, j] = sums[1, j, i] = block[at, 1]
