@@ -10,6 +10,7 @@ from subtle import _stored
 from subtle._advice.advice import Advice, as_fields
 from subtle._advice.follower import Follower
 from subtle._allocation import Allocation
+from subtle._models.covariates import Arrivals
 from subtle._result import Result
 from subtle._saving import joined_cells, split_cells
 from subtle._subgroup_test import SubgroupTest
@@ -61,15 +62,12 @@ class Advisor:
         kind = "SubgroupTest" if _stored.kind_of(data) == "SubgroupTest" else "Advisor"
         return cls._from_cells(split_cells(kind, data))
 
-    def _feed(
-        self,
-        covariates: Any,
-        treated: ArrayLike,
-        outcome: ArrayLike,
-        propensity: ArrayLike | None = None,
-    ) -> list[Advice]:
+    def _arrivals(self, *rows: Any) -> Arrivals:
+        return self._test._arrivals(*rows)
+
+    def _feed(self, arrivals: Arrivals, rows: int) -> list[Advice]:
         """`SubgroupTest._feed`, returning the advice at each decision and each change."""
-        self._test._feed(covariates, treated, outcome, propensity)
+        self._test._feed(arrivals, rows)
         return self._follower.take_changes()
 
     def _changed_cells(self) -> dict[str, bytes | None]:
@@ -97,11 +95,10 @@ class Advisor:
     def _set_alpha(self, alpha: float) -> None:
         self._test._set_alpha(alpha)
 
-    @property
-    def _steady_rows(self) -> int:
+    def _steady_rows(self, arrivals: Arrivals) -> int:
         """How many more rows may be fed before `_baseline` could have learnt from any of them."""
         engine = self._test._engine
-        return max(engine.training.next_fit - engine.training.seen - len(engine.pending), 1)
+        return max(engine.training.next_fit - engine.rows_let_in(arrivals), 1)
 
     def _baseline(self, covariates: Any, rows: int) -> np.ndarray | None:
         """The outcome that the forests expect of some rows that were fed, whatever their arm."""

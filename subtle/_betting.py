@@ -103,8 +103,8 @@ class Betting:
         return richest + np.log(np.exp(totals[:, 2:] - richest[:, None]).sum(axis=1))
 
     def accept(self, batches: int) -> None:
-        """Settle the bets on the first `batches` of those last scored."""
-        self.totals = self._ahead[batches - 1].copy()
+        """Settle the bets on the next `batches` of those last scored."""
+        self.totals, self._ahead = self._ahead[batches - 1].copy(), self._ahead[batches:]
 
     def stored(self) -> tuple[dict[str, float], np.ndarray]:
         return self.numbers, self.totals

@@ -30,6 +30,20 @@ class Scored(NamedTuple):
         return Scored(self.rows[rows], self.prediction and self.prediction[rows])
 
 
+class _Batches(NamedTuple):
+    """Whole batches of one `size`, and log Λ after each one that could be scored."""
+
+    size: int
+    rows: Rows
+    scored: Scored
+    log_statistics: np.ndarray
+
+    def part(self, start: int, stop: int | None = None) -> "_Batches":
+        rows = slice(start * self.size, stop and stop * self.size)
+        statistics = self.log_statistics[start:stop]
+        return _Batches(self.size, self.rows[rows], self.scored.part(rows), statistics)
+
+
 class Follower(Protocol):
     """Sees every row, and makes the engine go on learning after its result is final."""
 
@@ -41,7 +55,10 @@ class Follower(Protocol):
 
 
 class Engine:
-    """All the state of one test. Rows wait in `pending` until they fill a batch."""
+    """All the state of one test. Rows wait in `pending` until they fill a batch.
+
+    It can be saved only once all the rows of its `Arrivals` have been let in and fed.
+    """
 
     def __init__(self, options: Options, encoder: Encoder) -> None:
         self.options, self.encoder = options, encoder
@@ -49,6 +66,7 @@ class Engine:
         self.statistic = (Betting if options.method == "betting" else ValueDifference)(options)
         self.allocation = Allocation(options.guards, encoder)
         self.follower: Follower | None = None
+        self._ahead: _Batches | None = None  # scored, and not yet counted
         self.start()
 
     def start(self) -> None:
@@ -67,19 +85,25 @@ class Engine:
         return self.decided and self.follower is None
 
     def feed(self, arrivals: Arrivals) -> None:
-        """Algorithm 1. One turn takes as many batches as share the same estimates."""
-        while arrivals and not self.finished:
-            if self.training.due:
-                self._estimate()  # (ii) μ̂, θ̂ and p̂, and (iv) σ̂, from earlier batches only
-            rows, size = self._whole_batches(arrivals)  # (iii) the next batches of m rows
-            if not len(rows):
-                continue
-            scored = self._predict(rows, size)
-            log_statistics = self._score(scored)  # (iii) D̄, and (v) R and Λ, after each batch
-            if batches := self._batches_to_crossing(log_statistics):  # stop if Λ > 1/α
-                self._reject(rows, scored, log_statistics[:batches], batches * size)
+        """Algorithm 1. Batches that share the same estimates are scored together."""
+        while (self._ahead or arrivals) and not self.finished:
+            if not self._ahead:
+                if self.training.due:
+                    self._estimate()  # (ii) μ̂, θ̂ and p̂, and (iv) σ̂, from earlier batches only
+                self._ahead = self._score(*self._whole_batches(arrivals))  # (iii) D̄, (v) R and Λ
+            elif ready := self._let_in(self._ahead, arrivals):
+                crossing = self._batches_to_crossing(self._ahead.log_statistics[:ready])
+                self._settle(self._ahead, crossing or ready)  # stop if Λ > 1/α
             else:
-                self._settle(rows, scored, log_statistics)
+                break
+
+    def rows_let_in(self, arrivals: Arrivals) -> int:
+        ahead = len(self._ahead.rows) if self._ahead else 0
+        return self.training.seen + ahead + len(self.pending) - arrivals.taken_early
+
+    def _let_in(self, batches: _Batches, arrivals: Arrivals) -> int:
+        rows = min(self.rows_let_in(arrivals) - self.training.seen, len(batches.rows))
+        return rows // batches.size
 
     def _estimate(self) -> None:
         training, share = self.training, self.allocation.share
@@ -104,15 +128,15 @@ class Engine:
         self.pending = rows[whole:].copy()
         return rows[:whole], size
 
-    def _predict(self, rows: Rows, size: int) -> Scored:
+    def _score(self, rows: Rows, size: int) -> _Batches | None:
+        if not len(rows):
+            return None
         filled, sound_batches = self.allocation.admit(rows, size)
-        sound = filled[: sound_batches * size]
-        return Scored(sound, self.training.predict(sound.values) if len(sound) else None)
-
-    def _score(self, scored: Scored) -> np.ndarray:
-        if scored.prediction is None or self.decided:
-            return np.empty(0)
-        return self.statistic.score(scored.rows, scored.prediction)
+        sound, log_statistics = filled[: sound_batches * size], np.empty(0)
+        prediction = self.training.predict(sound.values) if len(sound) else None
+        if prediction is not None and not self.decided:
+            log_statistics = self.statistic.score(sound, prediction)
+        return _Batches(size, rows, Scored(sound, prediction), log_statistics)
 
     def _batches_to_crossing(self, log_statistics: np.ndarray) -> int:
         crossed = np.flatnonzero(self._looked_at(log_statistics) > -math.log(self.options.alpha))
@@ -125,14 +149,12 @@ class Engine:
             return log_statistics
         return np.where(np.arange(len(log_statistics)) < early, 0.0, log_statistics)
 
-    def _reject(self, rows: Rows, scored: Scored, log_statistics: np.ndarray, used: int) -> None:
-        """The rows after the crossing are fresh to whatever follows the test."""
-        self._settle(rows[:used], scored.part(slice(used)), log_statistics)
-        if self.follower:
-            self._settle(rows[used:], scored.part(slice(used, None)), np.empty(0))
-
-    def _settle(self, rows: Rows, scored: Scored, log_statistics: np.ndarray) -> None:
-        """Add the batches to the running sums, and learn from them."""
+    def _settle(self, batches: _Batches, count: int) -> None:
+        """Add the first few batches to the running sums, and learn from them."""
+        self._ahead = None
+        if count * batches.size < len(batches.rows):
+            batches, self._ahead = batches.part(0, count), batches.part(count)
+        _, rows, scored, log_statistics = batches
         was_open = not self.decided
         if len(log_statistics):
             self.statistic.accept(len(log_statistics))
@@ -140,10 +162,12 @@ class Engine:
         self.training.learn(rows, *scored)
         if was_open:
             self.result = self._verdict(log_statistics)
+        if self._ahead and self.decided:  # these rows are fresh to whatever follows the test
+            self._ahead = self._ahead._replace(log_statistics=np.empty(0))
         if self.follower:
             self.follower.settled(scored, decided=was_open and self.decided)
         elif self.decided:
-            self.pending = self.pending[:0]
+            self.pending, self._ahead = self.pending[:0], None
             self.training.forget()
 
     def _verdict(self, log_statistics: np.ndarray) -> Result:

@@ -132,7 +132,7 @@ class SubgroupTest:
             propensity: Each row's chance of being treated, whichever arm it got. It overrides the
                 test's own.
         """
-        return self._feed(covariates, treated, outcome, propensity, watch=True)
+        return self._feed(self._arrivals(covariates, treated, outcome, propensity, watch=True))
 
     def to_bytes(self) -> bytes:
         """Return the settings and the whole state, in a versioned format with no pickles."""
@@ -143,7 +143,7 @@ class SubgroupTest:
         """Return a test that goes on exactly as the one that gave `data` would."""
         return cls._from_cells(split_cells("SubgroupTest", data))
 
-    def _feed(
+    def _arrivals(
         self,
         covariates: Any,
         treated: ArrayLike,
@@ -151,17 +151,22 @@ class SubgroupTest:
         propensity: ArrayLike | None = None,
         *,
         watch: bool = False,
-    ) -> Result:
-        """`update`, for a caller that watches the covariates itself, once for many tests."""
+    ) -> Arrivals:
+        """Check rows for `_feed`. The pipeline watches the covariates itself, for many tests."""
         engine = self._engine
-        vectors = checked_rows(engine.options, treated, outcome, propensity)
+        vectors, columns = checked_rows(engine.options, treated, outcome, propensity), []
         if len(vectors[0]) and not engine.finished:
             first_rows = engine.encoder.names is None
             columns = engine.encoder.read(covariates, len(vectors[0]))
             if first_rows:
                 engine.start()
-            watcher = engine.allocation.watch if watch else None
-            engine.feed(Arrivals(engine.encoder, columns, vectors, watcher))
+        return Arrivals(
+            engine.encoder, columns, vectors, engine.allocation.watch if watch else None
+        )
+
+    def _feed(self, arrivals: Arrivals, rows: int | None = None) -> Result:
+        """Use the next so many `rows`, or else all."""
+        self._engine.feed(arrivals.let_in(rows))
         return self.result
 
     def _all_cells(self) -> dict[str, bytes]:

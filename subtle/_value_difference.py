@@ -118,8 +118,9 @@ class ValueDifference:
         return np.logaddexp(wide + math.log1p(-share), narrow + math.log(share))
 
     def accept(self, batches: int) -> None:
-        """Add the first `batches` of those last scored to the running sums."""
+        """Add the next `batches` of those last scored to the running sums."""
         self.sums = Sums(*self._ahead[:, batches - 1].tolist())
+        self._ahead = self._ahead[:, batches:]
 
     def _variance(self, sums: Sums) -> np.ndarray:
         """k, or the realised variance if larger: one huge score then cannot pass for evidence."""

@@ -111,7 +111,7 @@ class Encoder:
                 continue
             column = values[index]
             counts = np.bincount(column[column >= 0].astype(np.intp), minlength=limit)
-            rarest = np.argsort(-counts, kind="stable")[limit * 3 // 4 :]
+            rarest = np.argsort(-counts, kind="stable")[self._reused_from :]
             column[np.isin(column, rarest)] = NO_CODE
             dropped = set(rarest.tolist())
             self._codes[index] = {name: code for name, code in codes.items() if code not in dropped}
@@ -127,7 +127,19 @@ class Encoder:
 
     def reuses_codes(self, index: int) -> bool:
         """Whether a column has so many levels that a code may have changed its meaning."""
-        return len(self._codes[index]) >= self._level_limit * 3 // 4
+        return len(self._codes[index]) >= self._reused_from
+
+    def may_fill_up(self, columns: list[Column]) -> bool:
+        """Whether these columns' levels could change what `reuses_codes` says."""
+        return any(
+            0 < self._reused_from - len(codes) <= len(column.levels)
+            for codes, column in zip(self._codes, columns, strict=True)
+            if isinstance(column, Categories)
+        )
+
+    @property
+    def _reused_from(self) -> int:
+        return self._level_limit * 3 // 4
 
     def type_of(self, index: int) -> dict[str, str]:
         """What a rule's node must say of a column that is not a plain number."""
@@ -150,7 +162,9 @@ class Encoder:
 class Arrivals:
     """The rows of one call. They are encoded only when taken, since a fit can free some codes.
 
-    A `watch` sees each slice first, with its numbers in full precision and its place in the stream.
+    A caller that reports on the way lets them in a few at a time. More may be taken early, as each
+    slice has a fixed cost. A `watch` sees each slice first, with its numbers in full precision and
+    its place in the stream.
     """
 
     def __init__(
@@ -161,13 +175,24 @@ class Arrivals:
         watch: Callable[[Rows, int], None] | None,
     ) -> None:
         self._encoder, self._columns, self._vectors, self._watch = encoder, columns, vectors, watch
-        self._taken = 0
+        self._taken = self._let_in = 0
 
     def __len__(self) -> int:
-        return len(self._vectors[0]) - self._taken
+        """The rows that have been let in and not taken."""
+        return max(self._let_in - self._taken, 0)
+
+    @property
+    def taken_early(self) -> int:
+        return max(self._taken - self._let_in, 0)
+
+    def let_in(self, rows: int | None = None) -> "Arrivals":
+        self._let_in = len(self._vectors[0]) if rows is None else self._let_in + rows
+        return self
 
     def take(self, most: int, place: int) -> Rows:
-        start, stop = self._taken, self._taken + min(most, len(self))
+        # A report must not depend on the levels of later rows.
+        end = self._let_in if self._encoder.may_fill_up(self._columns) else len(self._vectors[0])
+        start, stop = self._taken, min(self._taken + most, end)
         self._taken = stop
         vectors = [vector[start:stop] for vector in self._vectors]
         if self._watch is None:

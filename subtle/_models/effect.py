@@ -62,13 +62,9 @@ class Prediction:
         return self.scores(rows) * (rows.propensity * (1 - rows.propensity))
 
     def __getitem__(self, rows: slice) -> "Prediction":
-        return replace(
-            self,
-            control=self.control[rows],
-            effect=self.effect[rows],
-            experts=tuple(expert[rows] for expert in self.experts),
-            cells=None if self.cells is None else self.cells[:, rows],
-        )
+        experts = tuple([expert[rows] for expert in self.experts])
+        cells = None if self.cells is None else self.cells[:, rows]
+        return Prediction(self.control[rows], self.effect[rows], experts, self.cost, cells)
 
 
 # Gives some earlier rows with what is now predicted for them, if that has changed since the fit.

@@ -58,9 +58,14 @@ def test_its_test_is_the_plain_one(method):
     assert feed(Advisor(method=method), data).test == feed(SubgroupTest(method=method), data)
 
 
+def changes_in(advisor, data, rows=slice(None)):
+    arrivals = advisor._arrivals(data.covariates[rows], data.treated[rows], data.outcome[rows], 0.5)
+    return advisor._feed(arrivals, len(data.treated[rows]))
+
+
 def test_a_rule_is_measured_only_on_the_rows_after_it():
     data, advisor = members(30_000, 0.2, -0.04), Advisor(method="betting")
-    changes = advisor._feed(data.covariates, data.treated, data.outcome, 0.5)
+    changes = changes_in(advisor, data)
     adopted = next(advice for advice in changes if advice.rule == advisor.advice.rule)
     assert not adopted.proven and adopted.over_control.n == 0
     assert advisor.advice.over_everyone.n == 30_000 - adopted.n
@@ -149,7 +154,7 @@ CHUNKED = messy(5000, 0.13), {"training_size": 1500, "method": "betting"}
 def in_one_call():
     data, options = CHUNKED
     advisor = Advisor(**options)
-    return advisor._feed(data.covariates, data.treated, data.outcome, 0.5), advisor.advice
+    return changes_in(advisor, data), advisor.advice
 
 
 @settings(max_examples=6)
@@ -159,7 +164,7 @@ def test_neither_chunking_nor_a_round_trip_changes_the_advice(cuts, whole):
     advisor, cells, changes = Advisor(**options), {}, []
     for start, stop in itertools.pairwise([0, *sorted(cuts), 5000]):
         rows = slice(start, stop)
-        changes += advisor._feed(data.covariates[rows], data.treated[rows], data.outcome[rows], 0.5)
+        changes += changes_in(advisor, data, rows)
         if whole:
             advisor = Advisor.from_bytes(advisor.to_bytes())
         else:

@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from subtle import Advice, Advisor, Result, Rule, SubgroupTest
-from subtle._models import Columns
+from subtle._models import Arrivals, Columns
 from subtle._rules import RuleCheck
 from transforms._data.output import Event
 from transforms._experiment.follow_up import FollowUp
@@ -55,9 +55,10 @@ class Comparison:
         pair = pair.filter(~np.isnan(pair.outcome))
         pair = replace(pair, outcome=limited(pair.outcome, self.question.metric))
         first, columns = standing.seen, Columns.of(pair.covariates)
+        arrivals = self._test._arrivals(columns, pair.treated, pair.outcome, pair.propensity)
         while (start := standing.seen - first) < len(pair) and not self.result.inconclusive:
-            part = slice(start, start + self._room())
-            yield from self._use(pair[part], columns[part])
+            part = pair[start : start + self._room(arrivals)]
+            yield from self._use(part, arrivals, columns, start)
         self._reports.outcomes.catch_up()
         self._save()
 
@@ -102,27 +103,28 @@ class Comparison:
             self._save()
         return freed * math.exp(min(self.result.log_statistic, 0))
 
-    def _room(self) -> int:
+    def _room(self, arrivals: Arrivals) -> int:
         """How many rows the test can take before something is due."""
         standing, test = self.standing, self._test
         room = math.inf if self.result.rejected else standing.due - standing.rows
         if isinstance(test, Advisor):
-            room = min(room, standing.advice_due - standing.seen, test._steady_rows)
+            room = min(room, standing.advice_due - standing.seen, test._steady_rows(arrivals))
         return int(min(room, 1 << 62))
 
-    def _use(self, part: Pair, covariates: Columns) -> Iterator[Event]:
+    def _use(self, part: Pair, arrivals: Arrivals, columns: Columns, start: int) -> Iterator[Event]:
+        """`part` is the next of the `arrivals`, and lies at `start` in the `columns`."""
         standing, test, first = self.standing, self._test, self.standing.seen
         if standing.withheld:
             test._allocation.withhold()
-        rows = covariates, part.treated, part.outcome, part.propensity
         baseline = None
         turns: list[tuple[Result, Advice | None]]
         if isinstance(test, Advisor):
-            turns = [(advice.test, advice) for advice in test._feed(*rows)]
+            turns = [(advice.test, advice) for advice in test._feed(arrivals, len(part))]
             result = test._result
-            baseline = test._baseline(covariates, len(part)) if result.rejected else None
+            if result.rejected:
+                baseline = test._baseline(columns[start : start + len(part)], len(part))
         else:
-            result = test._feed(*rows)
+            result = test._feed(arrivals, len(part))
             decided = result.rejected or result.inconclusive
             turns = [(result, None)] if decided and not self.result.rejected else []
         for then, advice in turns:
@@ -141,7 +143,8 @@ class Comparison:
         standing, share, part = self.standing, self.question.share, part[start:stop]
         if not len(part):
             return
-        if part.propensity is None and share is not None:
+        checked = self._follow_up is not None or not isinstance(self._test, Advisor)
+        if checked and part.propensity is None and share is not None:
             part = replace(part, propensity=np.full(len(part), share))
         if self._follow_up is not None and not standing.withheld:
             baseline = None if baseline is None else baseline[start:stop]
@@ -185,8 +188,9 @@ class Comparison:
 
     def _heed_own_check(self) -> Iterator[Event]:
         """The test counts the arms too, and sees more when one of them loses outcomes."""
-        check, question = self._test._allocation.check, self.question
-        if check is not None and (check.mismatch_at or math.inf) <= self.standing.seen:
+        allocation, question = self._test._allocation, self.question
+        check, seen = allocation.check, min(self.standing.seen, allocation.rows)
+        if check is not None and (check.mismatch_at or math.inf) <= seen:
             notice = ratio_notice(check, question.arms)
             if self._take_on(notice, withhold=True):
                 notice = question.scoped(notice) | {"metric": question.metric.name}

@@ -10,10 +10,15 @@ import pyarrow as pa
 class Pair:
     """Rows of the control and of one treatment."""
 
-    covariates: pa.Table
+    table: pa.Table
     treated: np.ndarray
     outcome: np.ndarray  # NaN where it is missing
     propensity: np.ndarray | None  # when rows differ: the chance of the treatment, given the pair
+    start: int = 0  # in the table, which is slow to slice
+
+    @property
+    def covariates(self) -> pa.Table:
+        return self.table.slice(self.start, len(self))
 
     def __len__(self) -> int:
         return len(self.treated)
@@ -23,8 +28,9 @@ class Pair:
         if stop - start == len(self):
             return self
         propensity = None if self.propensity is None else self.propensity[rows]
-        covariates = self.covariates.slice(start, max(stop - start, 0))
-        return Pair(covariates, self.treated[rows], self.outcome[rows], propensity)
+        return Pair(
+            self.table, self.treated[rows], self.outcome[rows], propensity, self.start + start
+        )
 
     def filter(self, kept: np.ndarray) -> "Pair":
         if kept.all():
