@@ -4,6 +4,7 @@ The segments depend on the covariates alone: a number's quartiles, and a categor
 α is divided among all that there could be, so any of them may be picked out for its result.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -49,15 +50,10 @@ class Contrasts:
         encoder, found = self._encoder, list[Segment]()
         if not len(self.sums) or np.isnan(tails.jump):
             return ()
-        inside, outside = self._splits()
-        with np.errstate(all="ignore"):
-            means = [part[..., 1] / part[..., 0] for part in (inside, outside)]
-            noise = sum(
-                (part[..., 2:].max(axis=-1) + 4 * tails.jump * tails.jump) / part[..., 0] ** 2
-                for part in (inside, outside)
-            )
-            evidence = np.nan_to_num(np.abs(means[0] - means[1]) / np.sqrt(noise)).round(6)
-        evidence *= np.minimum(inside[..., 0], outside[..., 0]) >= 10 * tails.weight
+        inside, outside = np.empty((2, *self.sums.shape))
+        evidence = np.zeros(self.sums.shape[:2])
+        _split(self.sums, encoder.categorical, tails.jump, tails.weight, inside, outside, evidence)
+        evidence = evidence.round(6)
         for index, split in self._ranked(evidence):
             if len(found) == 2 * _MOST_SHOWN or (found and evidence[index, split] < _STANDS_OUT):
                 break
@@ -77,21 +73,13 @@ class Contrasts:
                 )
         return tuple(found)
 
-    def _splits(self) -> tuple[np.ndarray, np.ndarray]:
-        """The sums on each side, by covariate and by the group that a split sets apart."""
-        above = self.sums[:, ::-1].cumsum(axis=1)[:, ::-1]
-        inside = np.where(self._encoder.categorical[:, None, None], self.sums, above)
-        outside = above[:, [_OTHER]] - inside
-        inside[:, _MISSING], outside[:, _MISSING] = self.sums[:, _MISSING], above[:, _OTHER]
-        inside[:, _OTHER] = 0
-        return inside, outside
-
     def _ranked(self, evidence: np.ndarray) -> Iterator[tuple[int, int]]:
         """Each covariate's best split that can be named, the best first."""
         encoder = self._encoder
+        splits, categorical = evidence.argmax(axis=1).tolist(), encoder.categorical
         for index in np.argsort(-evidence.max(axis=1), kind="stable").tolist():
-            split = int(evidence[index].argmax())
-            by_level = encoder.categorical[index] and split != _MISSING
+            split = splits[index]
+            by_level = categorical[index] and split != _MISSING
             if evidence[index, split] and not (by_level and self._level(index, split) is None):
                 yield index, split
 
@@ -123,6 +111,39 @@ def _quartiles(ascending: np.ndarray) -> list[float]:
         if low < high:
             cuts.add(roundest(as_written(low), as_written(high)))
     return sorted(cuts)
+
+
+@kernel
+def _split(
+    sums: np.ndarray,
+    categorical: np.ndarray,
+    jump: float,
+    weight: float,
+    inside: np.ndarray,
+    outside: np.ndarray,
+    evidence: np.ndarray,
+) -> None:
+    """By covariate and the group that a split sets apart: the sums on each side, and their z."""
+    groups = sums.shape[1]
+    for index in range(len(sums)):
+        own, within, without = sums[index], inside[index], outside[index]
+        for term in range(own.shape[1]):
+            above = 0.0
+            for group in range(groups - 1, _MISSING, -1):
+                above += own[group, term]
+                within[group, term] = own[group, term] if categorical[index] else above
+            for group in range(groups):
+                without[group, term] = above - within[group, term] if group else above
+            within[_MISSING, term], within[_OTHER, term] = own[_MISSING, term], 0.0
+        for group in range(groups):
+            if min(within[group, 0], without[group, 0]) >= 10 * weight:
+                difference = noise = 0.0
+                for side, sign in ((within, 1), (without, -1)):
+                    rows, squares = side[group, 0], max(side[group, 2], side[group, 3])
+                    difference += sign * side[group, 1] / rows
+                    noise += (squares + 4 * jump * jump) / (rows * rows)
+                z = abs(difference) / math.sqrt(noise)
+                evidence[index, group] = z if z < math.inf else 0.0
 
 
 @kernel

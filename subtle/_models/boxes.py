@@ -155,7 +155,7 @@ class _Search:
         for feature in np.flatnonzero(~grid.ordered):
             own = slice(grid.first_cell[feature], grid.first_cell[feature + 1])
             if np.count_nonzero(self._table.singles[1, own]) > 3:
-                score, information = self._table.singles[:, own]
+                score, information = self._table.singles[0, own], self._table.singles[1, own]
                 weight, tilts = spread.by_level(score, information, self._evidence)
                 weight *= _PRIOR_LEVELS * 2 / len(grid)
                 self._by_cell[own] += weight * tilts
@@ -264,15 +264,34 @@ def _sum_within(
     pairs: np.ndarray,
     sums: np.ndarray,
 ) -> None:
-    for box in range(len(features)):
+    for turn in range(len(features)):
+        box, smaller, added = _in_growing_order(turn, features, bits)
         start = first_column[features[box]]
-        for column in range(start, first_column[features[box] + 1]):
-            if bits[box] >> (column - start) & 1:
-                for part in range(2):
-                    source, target = pairs[part, column], sums[part, box]
+        for part in range(2):
+            target = sums[part, box]
+            for other in range(len(target) if smaller != box else 0):
+                target[other] = sums[part, smaller, other]
+            for column in range(start, first_column[features[box] + 1]):
+                if added >> (column - start) & 1:
+                    source = pairs[part, column]
                     for other in range(len(source)):
                         target[other] += source[other]
                     target[column] += singles[part, column]
+
+
+@kernel
+def _in_growing_order(turn: int, features: np.ndarray, bits: np.ndarray) -> tuple[int, int, int]:
+    """A condition, one of an earlier turn that lies within it or else itself, and the bits between.
+
+    As a scan lists them, even ones grow by a column at a time, and so do odd ones from the end.
+    """
+    evens = (len(features) + 1) // 2
+    box = 2 * turn if turn < evens else 2 * (len(features) - turn) - 1
+    smaller = box - 2 if turn < evens else box + 2
+    known = 0 <= smaller < len(features) and features[smaller] == features[box]
+    if known and not bits[smaller] & ~bits[box]:
+        return box, smaller, bits[box] ^ bits[smaller]
+    return box, box, bits[box]
 
 
 @kernel
@@ -283,13 +302,16 @@ def _spread_steps(
     steps: np.ndarray,
     by_pair: np.ndarray,
 ) -> None:
-    for box in range(len(features)):
-        start = first_column[features[box]]
+    """`_sum_within` backwards. It uses up the `steps`."""
+    for turn in range(len(features) - 1, -1, -1):
+        box, smaller, added = _in_growing_order(turn, features, bits)
+        start, source = first_column[features[box]], steps[box]
         for column in range(start, first_column[features[box] + 1]):
-            if bits[box] >> (column - start) & 1:
-                source, target = steps[box], by_pair[column]
+            if added >> (column - start) & 1:
                 for other in range(len(source)):
-                    target[other] += source[other]
+                    by_pair[column, other] += source[other]
+        for other in range(len(source) if smaller != box else 0):
+            steps[smaller, other] += source[other]
 
 
 @kernel

@@ -1,12 +1,14 @@
 """Accounts of an effect that is spread thin: over many levels, or over many covariates' ranks."""
 
+import math
+
 import numpy as np
 
+from subtle._jit import kernel
 from subtle._models.scan import Evidence, side
 from subtle._models.table import Table
 
-# Prior variances of one level's or one slope's z statistic.
-_SIGNALS = np.array([0.03, 0.1, 0.4, 1.6, 6.0, 25.0])[:, None]
+_SIGNALS = (0.03, 0.1, 0.4, 1.6, 6.0, 25.0)  # prior variances of a level's or a slope's z statistic
 _LARGEST_EXPONENT = 340.0
 
 
@@ -14,12 +16,8 @@ def by_level(
     score: np.ndarray, information: np.ndarray, evidence: Evidence
 ) -> tuple[float, np.ndarray]:
     """The Bayes factor of a normal tilt for each level around a common one, and the mean tilts."""
-    factors, variances, kept = _normal_tilts(score, information, evidence)
-    common = [side(float(left @ score), float(left @ information), evidence) for left in kept]
-    factor, tilt = np.array(common).T
-    factors = factors * factor
-    tilts = tilt[:, None] + variances * kept * (score - tilt[:, None] * information)
-    return float(factors.mean()), factors @ tilts / (factors.sum() or 1.0)
+    tilts = np.zeros(len(score))
+    return _normal_tilts(score, information, evidence, True, tilts), tilts
 
 
 def linear(
@@ -29,30 +27,75 @@ def linear(
 
     Returns the Bayes factor, the common tilt, the rest by column, and the features that stand out.
     """
-    width, first = len(table.pairs[0]), table.grid.first_column
-    score, information = sums[:, :width]
-    starts, lasts = first[features, None], first[features + 1, None] - 1
-    places, below = np.arange(width), information.cumsum()
-    known = (starts < places) & (places <= lasts)  # a missing value has the middle rank
-    ranks = below - (information + below[starts] + below[lasts]) / 2
-    ranks *= known / evidence.information
-    gram = ranks @ table.pairs[1] @ ranks.T + np.diag(np.square(ranks) @ information)
+    width, count = len(table.pairs[0]), len(features)
+    ranks, gram = np.zeros((count, width)), np.zeros((count, count))
+    _rank(
+        features,
+        table.grid.first_column,
+        sums[1],
+        table.pairs[1],
+        evidence.information,
+        ranks,
+        gram,
+    )
     sizes, axes = np.linalg.eigh(gram)
-    sizes = np.maximum(sizes, 0)
-    turned = np.where(sizes > 0, axes.T @ (ranks @ score), 0)
-    factors, variances, kept = _normal_tilts(turned, sizes, evidence)
-    slopes = axes @ (factors @ (variances * kept * turned)) / (factors.sum() or 1.0)
-    factor, tilt = side(evidence.score, evidence.information, evidence)
+    turned, slopes = (ranks @ sums[0, :width] @ axes) * (sizes > 0), np.zeros(count)
+    factor = _normal_tilts(turned, np.maximum(sizes, 0), evidence, False, slopes)
+    slopes = axes @ slopes
+    common, tilt = side(evidence.score, evidence.information, evidence)
     standing_out = np.square(slopes) * gram.diagonal() > 6
-    return float(factors.mean()) * factor, tilt, slopes @ ranks, features[standing_out]
+    return factor * common, tilt, slopes @ ranks, features[standing_out]
 
 
+@kernel
+def _rank(
+    features: np.ndarray,
+    first: np.ndarray,
+    information: np.ndarray,
+    pairs: np.ndarray,
+    whole: float,
+    ranks: np.ndarray,
+    gram: np.ndarray,
+) -> None:
+    """Give each column its centred rank, 0 for a missing value, and sum their products' Σz²."""
+    for one in range(len(features)):
+        start, stop = first[features[one]] + 1, first[features[one] + 1]
+        below = total = 0.0
+        for column in range(start, stop):
+            total += information[column]
+        for column in range(start, stop):
+            below += information[column]
+            ranks[one, column] = rank = (below - (information[column] + total) / 2) / whole
+            gram[one, one] += rank * rank * information[column]
+            for other in range(one):
+                across = 0.0
+                for at in range(first[features[other]], first[features[other] + 1]):
+                    across += pairs[column, at] * ranks[other, at]
+                gram[one, other] = gram[other, one] = gram[one, other] + rank * across
+
+
+@kernel
 def _normal_tilts(
-    score: np.ndarray, information: np.ndarray, evidence: Evidence
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each prior size: the Bayes factor, the prior variance, and the noise's share."""
-    typical = np.square(information).sum() / max(information.sum(), 1e-300)
-    variances = _SIGNALS / (typical + 1e-3 * evidence.padding)
-    kept = 1 / (1 + variances * information)
-    logs = (evidence.heat * variances * kept * np.square(score) + np.log(kept)).sum(axis=1) / 2
-    return np.exp(np.minimum(logs, _LARGEST_EXPONENT)), variances, kept
+    score: np.ndarray, information: np.ndarray, evidence: Evidence, common: bool, tilts: np.ndarray
+) -> float:
+    """Fill in the mean `tilts`, perhaps around a `common` one, and return the Bayes factor."""
+    total = squares = factors = 0.0
+    for own in information:
+        total, squares = total + own, squares + own * own
+    for signal in _SIGNALS:
+        variance = signal / (squares / max(total, 1e-300) + 1e-3 * evidence.padding)
+        log = left_score = left_information = 0.0
+        for at in range(len(score)):
+            kept = 1 / (1 + variance * information[at])  # the noise's share
+            log += (evidence.heat * variance * kept * score[at] ** 2 + math.log(kept)) / 2
+            left_score += kept * score[at]
+            left_information += kept * information[at]
+        factor, tilt = side(left_score, left_information, evidence) if common else (1.0, 0.0)
+        factor *= math.exp(min(log, _LARGEST_EXPONENT))
+        factors += factor
+        for at in range(len(score)):
+            shrinkage = variance / (1 + variance * information[at])
+            tilts[at] += factor * (tilt + shrinkage * (score[at] - tilt * information[at]))
+    for at in range(len(score)):
+        tilts[at] /= factors or 1.0
+    return factors / len(_SIGNALS)
