@@ -45,13 +45,17 @@ class RowSample:
 
     @property
     def first(self) -> pa.Table:
-        self._first = [col.concat(self._first)]
-        return self._first[0]
+        return _joined(self._first)
 
     @property
     def spread(self) -> pa.Table:
-        self._spread = [col.concat(self._spread)]
-        return self._spread[0]
+        return _joined(self._spread)
+
+
+def _joined(parts: list[pa.Table]) -> pa.Table:
+    if len(parts) > 1:
+        parts[:] = [col.concat(parts)]
+    return parts[0]
 
 
 def first_of_each_unit(table: pa.Table, unit: str | None) -> pa.Table:

@@ -3,12 +3,15 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from transforms._data.elements import Chunk
+
+_ROWS_FOR_THREADS, _THREADS = 100_000, 2
 
 
 def stacked(
@@ -81,9 +84,15 @@ def take(chunk: Chunk, rows: np.ndarray) -> Chunk:
 
 
 def _select(chunk: Chunk, rows: np.ndarray) -> Chunk:
+    if len(rows) < _ROWS_FOR_THREADS or not chunk.table.num_columns:
+        table = chunk.table.take(rows)
+    else:
+        with ThreadPoolExecutor(_THREADS) as threads:
+            columns = list(threads.map(lambda column: column.take(rows), chunk.table.columns))
+        table = pa.Table.from_arrays(columns, schema=chunk.table.schema)
     return dataclasses.replace(
         chunk,
-        table=chunk.table.take(rows),
+        table=table,
         positions=chunk.positions.take(rows),
         sources=None if chunk.sources is None else chunk.sources.take(rows),
     )

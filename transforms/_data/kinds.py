@@ -215,15 +215,24 @@ def _is_named_as_version(name: str) -> bool:
 def vote(column: pa.Array, voters: int, name: str = "") -> str | None:
     """The kind of the first values that are not missing, or None if all are."""
     first = column[:voters]
-    if first.type in (pa.float64(), pa.int64()) and not _is_named_as_version(name):
-        values = first.to_numpy(zero_copy_only=False)
-        if len(values) and np.isfinite(values).all():  # the usual case, at a tenth of the cost
-            return "numeric"
+    if len(first) and (kind := _plain_kind(first, name)):
+        return kind
     counts = ValueCounts(name).add(first)
     if counts.counts[MISSING]:
         rows = np.flatnonzero(classify(column) != MISSING)[:voters]
         counts = ValueCounts(name).add(column.take(rows))
     return counts.kind
+
+
+def _plain_kind(column: pa.Array, name: str) -> str | None:
+    """The usual cases, at a tenth of the cost: nothing but numbers, or nothing but words."""
+    if column.type == pa.string():
+        words = set(column.to_pylist())
+        plain = all(w and w.isalpha() and w.lower() not in col.MISSING_NUMBER for w in words)
+        return "categorical" if plain else None
+    if column.type not in (pa.float64(), pa.int64()) or _is_named_as_version(name):
+        return None
+    return "numeric" if np.isfinite(column.to_numpy(zero_copy_only=False)).all() else None
 
 
 def is_mixed(column: pa.Array) -> bool:

@@ -97,7 +97,10 @@ class Analysis:
         """Return the round's rows, or None while the first few wait for the vote."""
         parts = [_sorted(tables)] if tables else []
         if parts:
-            latest = pc.max(col.column(parts[0], "time").cast(pa.int64())).as_py()
+            times = col.column(parts[0], "time")
+            latest = (
+                None if times.null_count == len(times) else pc.max(times.cast(pa.int64())).as_py()
+            )
             self._head.reach(None if latest == NEVER else latest)
         if held := self._cells.pop("held", None):
             parts.insert(0, Packet.decode(held).table)

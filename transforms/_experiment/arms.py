@@ -10,6 +10,7 @@ import pyarrow as pa
 from subtle._errors import suggest
 from transforms._data import columns as col
 from transforms._data import kinds
+from transforms._data.characters import DIGITS, has_any
 from transforms._data.kinds import VOTERS
 from transforms._data.sieve import Sieve, says, shown
 from transforms._experiment.notices import Notice
@@ -101,6 +102,8 @@ class Arms:
     def _learn_levels(self, name: str, voters: pa.Array) -> None:
         if kinds.is_mixed(voters):
             self._mixed.append(name)
+        if not has_any(voters, DIGITS):
+            return
         if "no order" in (note := kinds.ValueCounts(name).add(voters).note or ""):
             self._notices.append(
                 {"code": "unordered_dates", "message": note, "key": name, "covariate": name}

@@ -33,3 +33,9 @@ def test_a_look_at_the_characters_changes_no_reading(words, start):
 def test_numbers_vote_as_they_are_counted(values, name):
     column = pa.array(values, pa.float64())
     assert kinds.vote(column, 50, name) == kinds.ValueCounts(name).add(column).kind
+
+
+@given(st.lists(st.sampled_from([*WORDS, "NaN", "None", "inf", "İ", "May", None]), max_size=3))
+def test_words_vote_as_they_are_counted(words):
+    column = pa.array(words, pa.string())
+    assert kinds.vote(column, 50, "plan") == kinds.ValueCounts("plan").add(column).kind
