@@ -99,14 +99,14 @@ def soak(kafka: Kafka, folder: Path, options: argparse.Namespace) -> None:
         print("Inputs:", *feeds, "\nminute        rows     lag  memory MB  state MB  CPU s")
         for step in range(1, 101):
             time.sleep(max(began + seconds * step / 100 - time.monotonic(), 0))
-            now = job.metrics()
-            memory.append(now["process_resident_memory_bytes"] / 1e6)
+            now, (cpu, megabytes) = job.metrics(), job.usage()
+            memory.append(megabytes)
             if step % 5 == 0:
                 disk = sum(path.stat().st_size for path in job.state.iterdir()) / 1e6
                 print(
                     f"{options.minutes * step / 100:6.1f} {now['rows_total']:11,.0f} "
                     f"{now['lag_messages']:7,.0f} {memory[-1]:10.0f} {disk:9.1f} "
-                    f"{now['process_cpu_seconds_total']:6.0f}",
+                    f"{cpu:6.0f}",
                     flush=True,
                 )
         for publisher in publishers:
@@ -137,7 +137,7 @@ def throughput(kafka: Kafka, folder: Path, options: argparse.Namespace) -> None:
     _bare_loop(kafka, topic, stream.rows)  # warms the broker for both
     configuration = stream.configuration(method=options.method, unit=options.unit)
     ratios = []
-    for repeat in range(3):
+    for repeat in range(7):
         began, cpu = time.monotonic(), time.process_time()
         _bare_loop(kafka, topic, stream.rows)
         bare, bare_cpu = time.monotonic() - began, time.process_time() - cpu
@@ -147,7 +147,7 @@ def throughput(kafka: Kafka, folder: Path, options: argparse.Namespace) -> None:
             # Scraping takes CPU from the job, so do it seldom, though the end is then seen late.
             while (metrics := job.metrics())["rows_total"] < stream.rows:
                 time.sleep(0.25 if metrics["rows_total"] < 0.7 * stream.rows else 0.05)
-            whole, job_cpu = time.monotonic() - began, metrics["process_cpu_seconds_total"]
+            whole, job_cpu = time.monotonic() - began, job.usage()[0]
         ratios.append(bare / whole)
         print(
             f"bare loop {bare:.1f} s (CPU {bare_cpu:.1f}); subtle run {whole:.1f} s (CPU "
@@ -194,12 +194,12 @@ def join(kafka: Kafka, folder: Path, options: argparse.Namespace) -> None:
     bare, began = time.monotonic() - began, time.monotonic()
     configuration = stream.configuration(method=options.method)
     with LiveRun(folder, [kafka.url(topic)], configuration, forked=False) as job:
-        while (metrics := job.metrics())["rows_total"] < joined:
+        while job.metrics()["rows_total"] < joined:
             time.sleep(0.5)
-        whole = time.monotonic() - began
+        whole, cpu = time.monotonic() - began, job.usage()[0]
     print(
         f"{joined:,} users: DuckDB {bare:.1f} s; subtle run {whole:.1f} s (CPU "
-        f"{metrics['process_cpu_seconds_total']:.1f}), {whole / bare:.1f} times as long"
+        f"{cpu:.1f}), {whole / bare:.1f} times as long"
     )
 
 

@@ -72,7 +72,7 @@ def fit_forest(
             np.ascontiguousarray(bins),
             ordered,
             ((rounded / np.float64(unit)).astype(np.int64) << _COUNT_BITS) + 1,
-            unit,
+            rounded,
             rows.astype(np.uint32),
             shape.min_leaf,
             np.array([[(2 * seed + 1 + i) * 0x9E3779B97F4A7C15 % 2**64] for i in (0, 1)], "u8"),
@@ -166,7 +166,7 @@ def _grow(
     bins: np.ndarray,
     ordered: np.ndarray,
     tallies: np.ndarray,
-    unit: float,
+    target: np.ndarray,
     rows: np.ndarray,
     min_leaf: int,
     random: np.ndarray,
@@ -201,7 +201,6 @@ def _grow(
             for side in range(2 if newest else 1):
                 leaf = parent if side else newest
                 own = members[nodes[leaf, 0] : nodes[leaf, 1]]
-                values[tree, leaf] = (nodes[leaf, 2] >> _COUNT_BITS) * unit / len(own)
                 gains[leaf] = 0.0
                 if len(own) >= 2 * min_leaf and newest + 1 < len(gains):
                     _shuffle(features, tried, random[1])
@@ -222,6 +221,11 @@ def _grow(
             node[1], node[2] = new[0], node[2] - node[6]
             split = splits[tree, newest]
             split[_LEAF], split[_FEATURE], split[_LOW], split[_WIDTH] = parent, feature, low, width
+        for leaf in range(newest + 1):
+            own, total = members[nodes[leaf, 0] : nodes[leaf, 1]], 0.0
+            for index in range(len(own)):
+                total += target[own[index]]
+            values[tree, leaf] = total / len(own)
 
 
 @kernel

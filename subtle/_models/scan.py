@@ -118,7 +118,7 @@ def _normal(score: float, information: float, evidence: Evidence) -> tuple[float
 
 @kernel
 def _exp(x: float) -> float:
-    """To 8 digits from 0 to the largest exponent. A call of `math.exp` would not vectorise."""
+    """To 7 digits from 0 to the largest exponent. A call of `math.exp` would not vectorise."""
     x /= 2**12
     power = 1 + x * (1 + x * (1 / 2 + x * (1 / 6 + x * (1 / 24 + x * (1 / 120 + x * (1 / 720))))))
     for _ in range(12):

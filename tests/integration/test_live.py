@@ -2,12 +2,14 @@
 
 import contextlib
 import json
+import os
 import random
 import signal
 import subprocess
 import time
 from collections import Counter
 from functools import partial
+from pathlib import Path
 
 import pytest
 
@@ -58,6 +60,34 @@ def kill_at_random_moments(job, send):
         assert job.stop(signal.SIGKILL) == -signal.SIGKILL, job.log.read_text()
         job.start()
     send(PAYLOADS[KILLS * share :])
+
+
+def test_the_reading_helper_and_its_job_each_end_with_the_other(
+    kafka, tmp_path, expected, monkeypatch
+):
+    def is_gone(pid):
+        with contextlib.suppress(FileNotFoundError, ProcessLookupError):
+            return ") Z " in Path(f"/proc/{pid}/stat").read_text()
+        return True
+
+    monkeypatch.setenv("SUBTLE_PROCESSES", "2")
+    topic = kafka.create_topic()
+    kafka.produce(topic, PAYLOADS[:2000])
+    with LiveRun(tmp_path, [kafka.url(topic)], CONFIGURATION, forked=False) as job:
+        job.wait_until(2000)
+        (helper,) = job.pids()[1:]
+        kafka.produce(topic, PAYLOADS[2000:9000])
+        os.kill(helper, signal.SIGKILL)
+        assert job.wait_for_exit() == 1 and "A helper process ended" in job.log.read_text()
+        kafka.produce(topic, PAYLOADS[9000:])
+        job.start()
+        job.wait_until_reading()
+        (helper,) = job.pids()[1:]
+        job.stop(signal.SIGKILL)
+        wait_for(lambda: is_gone(helper), "the helper to end")
+        job.start()
+        finish(job)
+    assert by_experiment(read_lines(job.events_path)) == expected
 
 
 def test_one_partition_gives_the_events_of_a_file_across_sigterm_and_ctrl_c(

@@ -98,10 +98,9 @@ def test_a_second_run_carries_on_from_the_windows_that_the_first_left_open(tmp_p
 def test_a_large_file_closes_its_windows_over_several_rounds(tmp_path, expected, monkeypatch):
     released, run_round = [], RoundRunner.run
 
-    def watched(runner, elements):
-        done = run_round(runner, elements)
-        released.append(done.counters.get("rows", 0))
-        return done
+    def watched(runner, this):
+        run_round(runner, this)
+        released.append(this.counters.get("rows", 0))
 
     monkeypatch.setattr(RoundRunner, "run", watched)
     monkeypatch.setattr(partition, "_EXPOSURES_PER_MARK", 50)

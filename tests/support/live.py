@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import requests
+from prometheus_client import ProcessCollector
 from prometheus_client.parser import text_string_to_metric_families
 
 from pipeline._cli import main
@@ -30,6 +31,7 @@ class _Forked:
     def __init__(self, arguments: list[str], log: Path) -> None:
         self._process = _forks.Process(target=_main, args=(arguments, log, dict(os.environ)))
         self._process.start()
+        self.pid = self._process.pid
 
     def poll(self) -> int | None:
         return self._process.exitcode
@@ -94,6 +96,21 @@ class LiveRun:
             for sample in family.samples:
                 totals[sample.name.removeprefix("subtle_")] += sample.value
         return totals
+
+    def pids(self) -> list[int]:
+        """The job's process and then its helpers, on Linux."""
+        pid = self._process.pid
+        return [pid, *map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split())]
+
+    def usage(self) -> tuple[float, float]:
+        """The CPU seconds and the megabytes of all its processes."""
+        collectors = (
+            ProcessCollector(pid=lambda pid=pid: pid, registry=None) for pid in self.pids()
+        )
+        totals: dict[str, float] = defaultdict(float)
+        for family in (family for collector in collectors for family in collector.collect()):
+            totals[family.name] += family.samples[0].value
+        return totals["process_cpu_seconds"], totals["process_resident_memory_bytes"] / 1e6
 
     def reload(self, configuration: str) -> bool:
         """Send SIGHUP with this configuration in place, and return whether it was taken."""

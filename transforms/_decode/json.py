@@ -74,7 +74,7 @@ def parse_lines(
 def _parse_block(
     block: bytes, fields: Sequence[str], nested: Collection[str], expected: int | None
 ) -> pa.Table | None:
-    lines = _count_regular_lines(block)
+    lines = _count_regular_lines(block) if block else None
     if lines is None or expected not in (None, lines) or not fields:
         return None
     if any(name.count(".") > MOST_DOTS for name in fields):

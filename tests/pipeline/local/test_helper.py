@@ -6,11 +6,10 @@ import signal
 
 import pytest
 
-from pipeline._config import parse_settings
 from pipeline._local import helper, schedule
 from pipeline._local.reader import StateReader
-from pipeline._local.store import LocalStore
 from pipeline._synthetic import Stream
+from subtle._errors import InputError
 from tests.support.runs import run, untimed
 from transforms._io.files import source, text
 
@@ -80,29 +79,47 @@ def test_experiments_that_change_hands_in_every_round_end_the_same(tmp_path, mon
 
 
 def test_a_helper_that_dies_stops_the_run_and_loses_nothing(tmp_path, monkeypatch, started, capsys):
-    take_turn = helper.Helper.take_turn
+    call = helper.Helper.call
 
     def dying(*arguments):
         with contextlib.suppress(ProcessLookupError):
             os.kill(started[0].pid, signal.SIGKILL)
-        return take_turn(*arguments)
+        return call(*arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(helper.Helper, "take_turn", dying)
+        patch.setattr(helper.Helper, "call", dying)
         assert analyse(tmp_path, monkeypatch, 2).status == 1
     assert "A helper process ended with status -9" in capsys.readouterr().err
     assert analyse(tmp_path, monkeypatch, 1).status == 0
     assert "9,000 rows used" in capsys.readouterr().err
 
 
-def test_a_helper_ends_when_its_job_has_gone(tmp_path):
-    settings = parse_settings(STREAM.configuration())
-    with contextlib.closing(LocalStore(tmp_path, durable=True)):
-        alone = helper.Helper(settings)
-        alone.open(tmp_path, settings)
+def test_a_helper_ends_when_its_job_has_gone():
+    with contextlib.closing(helper.Helper("builtins:list", "ab")) as alone:
+        assert alone.ask("pop").result() == "b"
         alone.submit(alone._process.stdin.close)
         assert alone._process.wait(60) == 0
-        alone.close()
+
+
+def test_what_a_helper_logs_reaches_the_job_as_text(caplog):
+    with contextlib.closing(helper.Helper("logging:getLogger", "transforms.far")) as far:
+        far.ask("warning", "%s is 100%% down", "a %d topic").result()
+    assert [(r.name, r.getMessage()) for r in caplog.records] == [
+        ("transforms.far", "a %d topic is 100% down")
+    ]
+
+
+@pytest.mark.parametrize(
+    ("kind", "error", "said"),
+    [
+        ("pipeline._config:load_settings", InputError, "absent.toml"),
+        ("builtins:open", RuntimeError, "FileNotFoundError in a helper process"),
+    ],
+)
+def test_an_error_that_nobody_waited_for_shows_at_the_next_call(tmp_path, kind, error, said):
+    broken = helper.Helper(kind, str(tmp_path / "absent.toml"))
+    with contextlib.closing(broken), pytest.raises(error, match=said):
+        broken.ask("anything").result()
 
 
 @pytest.mark.parametrize("told", ["0", "two", "-1"])

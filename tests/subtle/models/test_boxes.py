@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from subtle._models import scan
+from subtle._models import boxes, scan
 from subtle._models.boxes import find_posterior
 from subtle._models.grid import fit_grid
 from subtle._models.segments import Segments
@@ -75,6 +75,44 @@ def test_a_scan_is_the_posterior_over_every_half_line():
     np.testing.assert_allclose(found.step[0] + found.outside, expected, rtol=1e-6)
 
 
+def test_boxes_scanned_together_weigh_what_each_does_alone():
+    values, categorical, noise = people(3000)
+    grid = fit_grid(values, categorical, None)
+    inside = np.random.default_rng(0).random((60, 3000)) < np.linspace(0.001, 0.9, 60)[:, None]
+    tables = [Table.of(grid, grid.cells(values), noise * own, noise**2 * own) for own in inside]
+    sums = np.stack([table.by_column() for table in tables], axis=1)
+    evidence = scan.Evidence(noise.sum(), np.square(noise).sum(), 0.5, 1.0, 0.25, 0.7)
+
+    def scanned(which):
+        own = np.ascontiguousarray(sums[:, which])
+        priors = np.ones((own.shape[1], len(grid)))
+        return scan.scan(own, priors, grid.first_column, grid.ordered, evidence)
+
+    together, alone = scanned(slice(None)), [scanned([box]) for box in range(60)]
+    assert sums[0].size > 3 * scan._CUTS_AT_ONCE
+    for name in ("weight", "bits", "step"):
+        expected = np.concatenate([getattr(each, name) for each in alone])
+        np.testing.assert_allclose(getattr(together, name), expected, rtol=1e-9, atol=1e-12)
+
+
+@given(st.lists(st.tuples(st.integers(0, 1), st.sampled_from([1, 2, 3, 6, 7, 15])), min_size=1))
+def test_conditions_that_grow_out_of_each_other_have_the_sums_of_their_columns(conditions):
+    features, bits = np.array(conditions).T.copy()
+    first, random = np.array([0, 4, 8]), np.random.default_rng(0)
+    meets = (bits[:, None] << first[features, None] >> np.arange(8) & 1).astype(float)
+    singles, pairs = random.normal(size=(2, 8)), random.normal(size=(2, 8, 8)).astype("f4")
+    sums, steps = np.zeros((2, len(bits), 8)), random.normal(size=(len(bits), 8))
+    boxes._sum_within(features, bits, first, singles, pairs, sums)
+    np.testing.assert_allclose(sums, meets @ pairs + meets * singles[:, None], atol=1e-12)
+    boxes._spread_steps(features, bits, first, steps.copy(), by_pair := np.zeros((8, 8)))
+    np.testing.assert_allclose(by_pair, meets.T @ steps, atol=1e-12)
+
+
+def test_the_quick_exponential_is_right_to_seven_digits():
+    for x in np.linspace(0, scan._LARGEST_EXPONENT, 50):
+        assert scan._exp(x) == pytest.approx(math.exp(x), rel=1e-7)
+
+
 @pytest.mark.parametrize(
     "group",
     [
@@ -129,3 +167,11 @@ def test_slopes_are_those_of_least_squares_and_only_for_what_predicts():
     slopes = fit_slopes(values, categorical, target - target.mean())
     assert slopes.term.tolist() == [2]
     assert slopes.slope[0] == pytest.approx(np.polyfit(values[2], target, 1)[0], rel=1e-5)
+
+
+def test_a_covariate_that_has_not_moved_keeps_its_cuts():
+    values, categorical, _ = people(20_000)
+    early = fit_grid(values[:, :10_000], categorical, None)
+    fresh, kept = (fit_grid(values[:, 10_000:], categorical, grid) for grid in (None, early))
+    np.testing.assert_array_equal(kept.edges, early.edges)
+    assert not np.array_equal(fresh.edges, early.edges)

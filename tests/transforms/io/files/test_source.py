@@ -118,7 +118,7 @@ def test_reading_ahead_stops_at_about_one_poll(tmp_path):
         assert source._change.wait_for(lambda: source._load >= 1, 10)
         assert not source._change.wait_for(lambda: source._ended, 0.2)
     source.close()
-    assert 150 <= len(poll.elements[0].positions) < 300
+    assert 150 <= sum(len(chunk.positions) for chunk in poll.elements) < 300
     assert 0 < poll.fraction < 0.6
     assert list(poll.partitions.values()) == ["behind"]
 
