@@ -43,16 +43,17 @@ def cpu_seconds(work: Callable[[], object]) -> float:
     return time.process_time() - start
 
 
-def run(data: Sample, step: int, passes: int = 1, **options: Any) -> SubgroupTest:
+def run(data: Sample, step: int, passes: int = 1, kind: Any = SubgroupTest, **options: Any) -> Any:
     """Feed `data` in calls of `step` rows. The tiny alpha keeps the test from stopping early."""
-    test = SubgroupTest(propensity=0.5, alpha=1e-100, **options)
+    test = kind(propensity=0.5, alpha=1e-100, **options)
     for turn in range(passes):
         treated = np.roll(data.treated, turn)  # rows that came again in their arm would be withheld
         for start in range(0, len(data.treated), step):
             rows = slice(start, start + step)
             test.update(data.covariates[rows], treated[rows], data.outcome[rows])
-    if test.result.n != passes * len(data.treated) or test.result.withheld:
-        raise SystemExit(f"The test did not score every row: {test.result}")
+    result = test.advice.test if kind is Advisor else test.result
+    if result.n != passes * len(data.treated) or result.withheld:
+        raise SystemExit(f"The test did not score every row: {result}")
     return test
 
 
@@ -126,15 +127,8 @@ def stream() -> bool:
 def advice() -> bool:
     """A million null rows of 20 covariates, with the advice and all the guards."""
     data, met = generate("II", 1_000_000, effect=0, noise=15), True
-
-    def follow(method: str) -> None:
-        advisor = Advisor(method=method, propensity=0.5, alpha=1e-100)
-        for start in range(0, len(data.treated), 50_000):
-            rows = slice(start, start + 50_000)
-            advisor.update(data.covariates[rows], data.treated[rows], data.outcome[rows])
-
     for method in METHODS:
-        seconds = typical(partial(follow, method))
+        seconds = typical(partial(run, data, 50_000, kind=Advisor, method=method))
         print(f"advice, {method}: {seconds:.2f} s for a million rows of 20 covariates (target 3)")
         met &= seconds < 3
     return met

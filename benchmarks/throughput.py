@@ -8,6 +8,7 @@ import argparse
 import json
 import os
 import re
+import shutil
 import sqlite3
 import statistics
 import subprocess
@@ -61,14 +62,16 @@ class Bench:
             path.with_suffix(".part").rename(path)
         return path, stream
 
-    def once(self, path: Path, configuration: str, *flags: str, **environment: str) -> Cost:
+    def once(self, path: Path, configuration: str, **environment: str) -> Cost:
         config, events = self.folder / "subtle.toml", self.folder / "events.jsonl"
         config.write_text(configuration)
         events.unlink(missing_ok=True)
+        shutil.rmtree(self.folder / "state", ignore_errors=True)
         command = [SUBTLE, "run", str(path), "--config", str(config), "--output", str(events)]
+        command += ["--state-dir", str(self.folder / "state")]
         with tempfile.TemporaryFile() as log:
             start = time.perf_counter()
-            process = subprocess.Popen([*command, *flags], stderr=log, env=os.environ | environment)
+            process = subprocess.Popen(command, stderr=log, env=os.environ | environment)
             with ThreadPoolExecutor(1) as thread:
                 helpers = thread.submit(_peak_of_children, process.pid)
                 _, status, usage = os.wait4(process.pid, 0)
@@ -145,8 +148,14 @@ def growth(bench: Bench) -> Iterator[str]:
 
 def experiments(bench: Bench) -> Iterator[str]:
     for method in bench.methods:
-        one = bench.run(bench.data(bench.rows), method)
-        many = bench.run(bench.data(bench.rows, 200), method, repeats=1)
+        # In turns, since a shared machine's speed drifts.
+        pairs = [
+            [bench.run(bench.data(bench.rows, count), method, repeats=1) for count in (1, 200)]
+            for _ in range(bench.repeats)
+        ]
+        one, many = sorted(pairs, key=lambda pair: pair[1].seconds / pair[0].seconds)[
+            len(pairs) // 2
+        ]
         ratio = many.seconds / one.seconds
         yield f"{method}, 200 experiments: {many}: {ratio:.1f} times one (target 2.5)"
         configuration = bench.data(bench.rows, 200)[1].configuration(method=method, unit=False)
@@ -158,7 +167,7 @@ def thousands(bench: Bench) -> Iterator[str]:
     """With the same rows in each experiment."""
     for method in bench.methods:
         few, many = (
-            bench.run(bench.data(bench.rows * count // 2000, count), method, repeats=1)
+            bench.run(bench.data(bench.rows * count // 200, count), method, repeats=1)
             for count in (200, 2000)
         )
         yield (
@@ -170,11 +179,9 @@ def thousands(bench: Bench) -> Iterator[str]:
 def state(bench: Bench) -> Iterator[str]:
     path, stream = bench.data(bench.rows // 2, covariates=20)
     for method in bench.methods:
-        with tempfile.TemporaryDirectory() as folder:
-            configuration = stream.configuration(method=method, unit=False)
-            bench.once(path, configuration, "--state-dir", folder)
-            with closing(sqlite3.connect(Path(folder) / "state.sqlite")) as database:
-                (size,) = database.execute("SELECT sum(length(value)) FROM cells").fetchone()
+        bench.once(path, stream.configuration(method=method, unit=False))
+        with closing(sqlite3.connect(bench.folder / "state" / "state.sqlite")) as database:
+            (size,) = database.execute("SELECT sum(length(value)) FROM cells").fetchone()
         yield f"{method}, 20 covariates: {size / 1e6:.1f} MB of state (target 10)"
 
 
