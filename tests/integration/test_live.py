@@ -62,9 +62,7 @@ def kill_at_random_moments(job, send):
     send(PAYLOADS[KILLS * share :])
 
 
-def test_the_reading_helper_and_its_job_each_end_with_the_other(
-    kafka, tmp_path, expected, monkeypatch
-):
+def test_a_job_and_its_helpers_each_end_with_the_other(kafka, tmp_path, expected, monkeypatch):
     def is_gone(pid):
         with contextlib.suppress(FileNotFoundError, ProcessLookupError):
             return ") Z " in Path(f"/proc/{pid}/stat").read_text()
@@ -75,16 +73,16 @@ def test_the_reading_helper_and_its_job_each_end_with_the_other(
     kafka.produce(topic, PAYLOADS[:2000])
     with LiveRun(tmp_path, [kafka.url(topic)], CONFIGURATION, forked=False) as job:
         job.wait_until(2000)
-        (helper,) = job.pids()[1:]
         kafka.produce(topic, PAYLOADS[2000:9000])
-        os.kill(helper, signal.SIGKILL)
+        _, _worker, reader = job.pids()
+        os.kill(reader, signal.SIGKILL)
         assert job.wait_for_exit() == 1 and "A helper process ended" in job.log.read_text()
         kafka.produce(topic, PAYLOADS[9000:])
         job.start()
         job.wait_until_reading()
-        (helper,) = job.pids()[1:]
+        _, worker, reader = job.pids()
         job.stop(signal.SIGKILL)
-        wait_for(lambda: is_gone(helper), "the helper to end")
+        wait_for(lambda: is_gone(worker) and is_gone(reader), "the helpers to end")
         job.start()
         finish(job)
     assert by_experiment(read_lines(job.events_path)) == expected
