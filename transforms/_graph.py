@@ -27,6 +27,7 @@ import apache_beam as beam
 
 from transforms._data.elements import Chunk, Heartbeat
 from transforms._data.packets import Keyed
+from transforms._experiment.status import TEST_STEP
 from transforms._experiment_step import _TestFn
 from transforms._join_steps import Join
 from transforms._mapping.decoder import Decoder
@@ -34,7 +35,7 @@ from transforms._mapping.lookups import with_checksums
 from transforms._route_step import _RouteFn
 from transforms._settings.settings import Settings
 from transforms._state.cells import Store
-from transforms._stateful import in_rounds
+from transforms._stateful import in_rounds, set_aside
 
 
 class Outputs(NamedTuple):
@@ -66,6 +67,9 @@ class Analyse(beam.PTransform):
             joined = raw | "Join" >> Join(settings, store)
             keyed.append(joined.packets)
             closing = joined.closing
+        if store is not None:
+            aside = beam.Map(lambda packet: set_aside(packet, TEST_STEP, store))
+            keyed[0] |= "SetAside" >> aside.with_output_types(Keyed)
         tags = ("dead",) if store is None else ("dead", "put_off")
         tested = (
             keyed

@@ -195,8 +195,8 @@ class _LocalFn(beam.DoFn):
         timestamp: Any = beam.DoFn.TimestampParam,
         timer: Any = beam.DoFn.TimerParam(ROUND),
     ) -> None:
-        waiting = _waiting.setdefault(self._store, {}).setdefault(self._step.STEP, {})
-        waiting.setdefault(element[0], []).append(element[1])
+        if element[1]:
+            set_aside(element, self._step.STEP, self._store)
         timer.set(Timestamp(round_of(timestamp)))
 
     @on_timer(ROUND)
@@ -210,6 +210,13 @@ class _LocalFn(beam.DoFn):
         name, cells = (step._graph, store.identity, key), partial(store.cells, step.STEP, key)
         with _cache.handler(name, cells, partial(step.open, key)) as handler:
             return list(handler.advance(list(map(Packet.decode, packets))))
+
+
+def set_aside(element: Keyed, step: str, store: Store) -> Keyed:
+    """Keep a packet for a local `step`, and send on only its key. A shuffle copies it twice."""
+    key, data = element
+    _waiting.setdefault(store, {}).setdefault(step, {}).setdefault(key, []).append(data)
+    return key, b""
 
 
 def in_rounds(step: RoundDoFn) -> beam.ParDo:

@@ -39,8 +39,7 @@ def run(arguments: argparse.Namespace) -> int:
                 if step not in steps:
                     forget(step, cells, name)
                 elif key == name:
-                    for cell in list(cells):
-                        del cells[cell]
+                    cells.clear()
         with store.transaction():
             pass
         store.compact()

@@ -144,7 +144,10 @@ class Driver:
 
     def _analyse(self, this: Round) -> Round:
         self._store.schedule = self._schedule
-        self._schedule.begin_round(urgent=self._live or self._inputs.hurried)
+        self._schedule.begin_round(
+            urgent=self._live or self._inputs.hurried,
+            may_write=lambda: self._outbox.is_empty(self._store.connection),
+        )
         self._runner.run(this)
         self._put_off.replace(this.put_off)
         self.counters.update(this.counters)

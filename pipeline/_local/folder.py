@@ -132,6 +132,10 @@ class _StoredCells(Cells):
         del self._sizes[name]
         self._store._pending[self._owner][name] = None
 
+    def clear(self) -> None:
+        for name in list(self._sizes):  # the inherited one would read each value
+            del self[name]
+
     def __contains__(self, name: object) -> bool:
         return name in self._sizes
 

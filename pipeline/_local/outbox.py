@@ -87,6 +87,11 @@ class Outbox:
             ((self._numbers[key], r.id, r.line, zlib.crc32(r.line)) for key, r in queued),
         )
 
+    def is_empty(self, connection: sqlite3.Connection) -> bool:
+        """If so, no delivery writes to the database until more is added."""
+        query = "SELECT 1 FROM outbox WHERE sink = ? LIMIT 1"
+        return not any(connection.execute(query, (n,)).fetchall() for n in self._numbers.values())
+
     def start(self) -> None:
         """Begin to deliver, starting with what an earlier run left."""
         with contextlib.closing(connect(self._database, durable=self._durable)) as connection:

@@ -28,7 +28,6 @@ class PutOff:
             by_key[key].append(data)
         for key in by_key.keys() ^ {key for key, _ in self.packets}:
             cells = self._store.cells(STEP, key)
-            for name in list(cells):
-                del cells[name]
+            cells.clear()
             cells.update((str(number), data) for number, data in enumerate(by_key[key]))
         self.packets = packets

@@ -4,13 +4,13 @@ import math
 import threading
 import time
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING
 
 from pipeline._local.folder import Changes
 from pipeline._local.helper import Helper, processes
-from pipeline._local.store import LocalStore
+from pipeline._local.store import LARGE_BYTES, LocalStore, size_of
 from pipeline._local.worker import Worker
 from transforms._data import is_alert
 from transforms._experiment import TEST_STEP
@@ -41,8 +41,9 @@ class Schedule:
         self._moved: list[list[str]] = [[] for _ in self._queues]
         self._placed: dict[str, int] = {}
         self._lock = threading.Lock()
-        self._turns: dict[str, tuple[Turn, Changes] | None] = {}
-        self.begin_round(urgent=False)
+        self._turns: dict[str, Turn | None] = {}
+        self._changes = deque[tuple[str, Changes]]()
+        self.begin_round(urgent=False, may_write=lambda: False)
 
     def open(self, settings: Settings) -> None:
         self._own.open(self._store, settings)
@@ -54,18 +55,19 @@ class Schedule:
         while self.helpers:
             self.helpers.pop().close()
 
-    def begin_round(self, *, urgent: bool) -> None:
-        """An `urgent` round ends soon after it finds an alert."""
+    def begin_round(self, *, urgent: bool, may_write: Callable[[], bool]) -> None:
+        """An `urgent` round ends soon after it finds an alert.
+
+        Changes are written as they pile up, if the round `may_write` without holding up another.
+        """
         self._urgent, self._deadline = urgent, math.inf
+        self._may_write, self._unwritten = may_write, 0
 
     def turn(self, key: str, waiting: Mapping[str, list[bytes]]) -> "Turn | None":
         """See `transforms._state.Schedule`."""
         if key not in self._turns:
             self._take_turns(waiting)
-        if (taken := self._turns.pop(key)) is None:
-            return None
-        self._store.add_changes(TEST_STEP, key, taken[1])
-        return taken[0]
+        return self._turns.pop(key)
 
     def _take_turns(self, waiting: Mapping[str, list[bytes]]) -> None:
         self._turns = dict.fromkeys(waiting)
@@ -82,6 +84,7 @@ class Schedule:
         self._work(0, waiting)
         for future in away:
             future.result()
+        self._hand_in()
 
     def _work(self, place: int, waiting: Mapping[str, list[bytes]]) -> None:
         take = partial(self.helpers[place - 1].call, "take_turn") if place else self._own.take_turn
@@ -90,7 +93,20 @@ class Schedule:
             turn, changes = take(key, waiting[key], moved)
             if self._urgent and any(map(is_alert, turn.outputs)):
                 self._deadline = min(self._deadline, time.monotonic() + _ALERT_SECONDS)
-            self._turns[key] = turn._replace(outputs=list(map(timed, turn.outputs))), changes
+            self._turns[key] = turn._replace(outputs=list(map(timed, turn.outputs)))
+            self._changes.append((key, changes))
+            if not place:
+                self._hand_in()
+
+    def _hand_in(self) -> None:
+        """Give the store every worker's changes. Only the job's own thread may use it."""
+        while self._changes:
+            key, changes = self._changes.popleft()
+            self._store.add_changes(TEST_STEP, key, changes)
+            self._unwritten += size_of(changes)
+        if self._unwritten > LARGE_BYTES and self._may_write():
+            self._store.write_ahead()
+            self._unwritten = 0
 
     def _next(self, place: int) -> tuple[str, list[str]] | None:
         """A worker's next key, and those that have been taken from it since its last."""

@@ -23,12 +23,13 @@ CREATE TABLE IF NOT EXISTS cells (
     PRIMARY KEY (step, key, name)
 )"""
 _PAGE_BYTES, _LOG_PAGES = 16384, 1000
+LARGE_BYTES = _PAGE_BYTES * _LOG_PAGES  # of a round's writes
 _RUN = "run"  # the step under which the driver keeps its own notes
 _open: "weakref.WeakValueDictionary[str, LocalStore]" = weakref.WeakValueDictionary()
 
 
 class LocalStore(StateFolder):
-    """Holds a round's writes in memory until `transaction` saves them.
+    """Holds a round's writes back until `transaction` saves them.
 
     A DoFn's pickled copy of a store is the store itself, since local runners stay in this process.
     """
@@ -76,24 +77,41 @@ class LocalStore(StateFolder):
         """Join a helper's writes to the round's."""
         self._pending[step, key].update(changes)
 
+    def write_ahead(self) -> None:
+        """Move the pending writes out of memory, into the round's transaction.
+
+        Nobody else can write from now until `transaction` has ended it.
+        """
+        with self._explained():
+            self._begin(large=True)
+            self._write_pending()
+
     @contextlib.contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
         """Save the pending writes together with whatever the block writes."""
-        values = (value for cells in self._pending.values() for value in cells.values())
-        large = sum(map(len, filter(None, values))) > _LOG_PAGES * _PAGE_BYTES
+        size = sum(map(size_of, self._pending.values()))
+        large = self.connection.in_transaction or size > LARGE_BYTES
         with self._explained():
-            if self._copying:  # the log starts afresh only once deliveries' notes are copied too
-                self._copying.result()
-                self.connection.execute("PRAGMA wal_checkpoint")
-            self.connection.execute(f"PRAGMA wal_autocheckpoint = {0 if large else _LOG_PAGES}")
-            self.connection.execute("BEGIN IMMEDIATE")
+            self._begin(large=large)
             with self.connection:
                 yield self.connection
-                for owner, cells in self._pending.items():
-                    for name, value in cells.items():
-                        self._write((*owner, name), value)
-        self._pending.clear()
+                self._write_pending()
         self._copying = self._copier.submit(self._copy_log) if large else None
+
+    def _begin(self, *, large: bool) -> None:
+        if self.connection.in_transaction:
+            return
+        if self._copying:  # the log starts afresh only once deliveries' notes are copied too
+            self._copying.result()
+            self.connection.execute("PRAGMA wal_checkpoint")
+        self.connection.execute(f"PRAGMA wal_autocheckpoint = {0 if large else _LOG_PAGES}")
+        self.connection.execute("BEGIN IMMEDIATE")
+
+    def _write_pending(self) -> None:
+        for owner, cells in self._pending.items():
+            for name, value in cells.items():
+                self._write((*owner, name), value)
+        self._pending.clear()
 
     def _copy_log(self) -> None:
         """SQLite would do this within a commit, for which alerts and the next round wait."""
@@ -158,6 +176,10 @@ class LocalStore(StateFolder):
             f"Cannot save state in {self.folder}: {error}. Nothing is lost: free some space or "
             "mend the disk, then run the same command again."
         )
+
+
+def size_of(changes: Changes) -> int:
+    return sum(map(len, filter(None, changes.values())))
 
 
 def _find(identity: str) -> LocalStore:

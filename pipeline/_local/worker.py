@@ -36,7 +36,7 @@ class Worker:
         from transforms._experiment import TEST_STEP, Turns
 
         for each in moved:
-            self._cache.take(each, None)
+            self._cache.drop(each)
         cells = functools.partial(self._folder.cells, TEST_STEP, key)
         with self._cache.handler(key, cells, functools.partial(Turns, key, self._settings)) as own:
             turn = own.take(list(map(Packet.decode, packets)))

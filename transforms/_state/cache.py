@@ -2,14 +2,16 @@
 
 import contextlib
 import dataclasses
+import gc
+import random
 import threading
-from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 from transforms._state.backlog import Mirror
 
-_CACHE_BYTES = 1 << 30
+_CACHE_BYTES = 3 << 28  # as stored, which is about 1 GB decoded
+_GARBAGE_BYTES = 32 << 20
 
 
 @dataclasses.dataclass
@@ -23,28 +25,40 @@ class Decoded:
 
 
 class Cache:
-    """Losing an entry costs only the time to read it again."""
+    """Losing an entry costs only the time to read it again.
+
+    Room is made by lot. Keys come in turns, so the one unused for longest is the next one needed.
+    """
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._entries: OrderedDict[Hashable, tuple[Decoded, int]] = OrderedDict()
-        self._size = 0
+        self._entries: dict[Hashable, tuple[Decoded, int]] = {}
+        self._lots = random.Random(0)
+        self._size = self._garbage = 0
 
     def take(self, name: Hashable, stamp: str | None) -> Decoded:
         """Remove the entry, so that a round that fails half way is never built upon."""
         with self._lock:
-            decoded = self._remove(name)
-        return decoded if decoded and decoded.stamp == stamp else Decoded(stamp)
+            if name in self._entries and self._entries[name][0].stamp == stamp:
+                decoded, size = self._entries.pop(name)
+                self._size -= size
+                return decoded
+        self.drop(name)
+        return Decoded(stamp)
+
+    def drop(self, name: Hashable) -> None:
+        with self._lock:
+            self._drop(name)
 
     def put(self, name: Hashable, decoded: Decoded) -> None:
         parts = (decoded.cells, decoded.mirror)
         size = sum(part.size for part in parts if part is not None) + (1 << 16)
         with self._lock:
-            self._remove(name)
+            self._drop(name)
+            while self._entries and self._size + size > _CACHE_BYTES:
+                self._drop(self._lots.choice(list(self._entries)))
             self._entries[name] = (decoded, size)
             self._size += size
-            while self._size > _CACHE_BYTES and len(self._entries) > 1:
-                self._remove(next(iter(self._entries)))
 
     @contextlib.contextmanager
     def handler(
@@ -58,7 +72,11 @@ class Cache:
         yield decoded.handler
         self.put(name, decoded)
 
-    def _remove(self, name: Hashable) -> Decoded | None:
-        decoded, size = self._entries.pop(name, (None, 0))
+    def _drop(self, name: Hashable) -> None:
+        size = self._entries.pop(name, (None, 0))[1]
         self._size -= size
-        return decoded
+        self._garbage += size
+        # A handler's parts refer to each other, and Python seldom looks for cycles that old.
+        if self._garbage > _GARBAGE_BYTES:
+            self._garbage = 0
+            gc.collect()

@@ -3,11 +3,14 @@
 import contextlib
 import os
 import signal
+import time
 
 import pytest
 
 from pipeline._local import helper, schedule
+from pipeline._local.delivery import Delivery
 from pipeline._local.reader import StateReader
+from pipeline._local.store import LocalStore
 from pipeline._synthetic import Stream
 from subtle._errors import InputError
 from tests.support.runs import run, untimed
@@ -76,6 +79,29 @@ def test_experiments_that_change_hands_in_every_round_end_the_same(tmp_path, mon
     assert {e["id"] for e in shared.events if "n" in e} == {
         e["id"] for e in alone.events if "n" in e
     }
+
+
+def test_changes_written_during_a_round_give_the_same_state(tmp_path, monkeypatch, started):
+    monkeypatch.setattr(text, "BLOCK_BYTES", 200_000)
+    held = analyse(tmp_path / "held", monkeypatch, 2)
+    write_ahead, waiting = LocalStore.write_ahead, []
+
+    def noted(store):
+        write_ahead(store)
+        waiting.append(store.connection.execute("SELECT count(*) FROM outbox").fetchone()[0])
+
+    def slowly(*arguments):
+        time.sleep(0.3)
+        return send(*arguments)
+
+    send = Delivery._send
+    monkeypatch.setattr(Delivery, "_send", slowly)
+    monkeypatch.setattr(LocalStore, "write_ahead", noted)
+    monkeypatch.setattr(schedule, "LARGE_BYTES", 0)
+    written = analyse(tmp_path / "written", monkeypatch, 2)
+    assert waiting and not any(waiting)  # a delivery would have had to wait for the round
+    assert untimed(written.events) == untimed(held.events)
+    assert cells(tmp_path / "written") == cells(tmp_path / "held")
 
 
 def test_a_helper_that_dies_stops_the_run_and_loses_nothing(tmp_path, monkeypatch, started, capsys):

@@ -42,6 +42,25 @@ def test_a_round_is_saved_whole_or_not_at_all(folder):
         store.connection.execute("CREATE TABLE output (line)")
 
 
+@pytest.mark.parametrize("saved", [False, True])
+def test_what_was_written_ahead_stands_or_falls_with_its_round(folder, saved):
+    before, after = {"forests": VALUE}, {"head": b"new", "sample": VALUE * 500}
+    with opened(folder) as store:
+        cells = store.cells("test", "checkout")
+        del cells["forests"]
+        cells["sample"] = after["sample"]
+        store.write_ahead()
+        cells["head"] = b"new"
+        assert dict(cells) == after
+        with StateReader(folder) as onlooker:
+            assert dict(onlooker.cells("test", "checkout")) == before
+        if saved:
+            with store.transaction():
+                pass
+    with opened(folder) as store:
+        assert dict(store.cells("test", "checkout")) == (after if saved else before)
+
+
 def test_a_full_database_is_a_failure_at_run_time_that_spares_the_state(folder):
     with opened(folder) as store:
         store.connection.execute("PRAGMA max_page_count = 1")
