@@ -14,7 +14,9 @@ import queue
 import signal
 import subprocess
 import sys
+import threading
 import traceback
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, BinaryIO
 
@@ -55,16 +57,29 @@ class Helper:
                 fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
         self._line = ThreadPoolExecutor(1, "helper")
         self._failure: Exception | None = None
-        self.submit = self._line.submit  # runs calls in order, on the thread that owns the pipe
+        self._sending, self._receiving = threading.Lock(), threading.Lock()
+        self._submit = self._line.submit  # in order
         self.ask(kind, *arguments)
 
     def ask(self, method: str, *arguments: Any) -> Future[Any]:
-        return self.submit(self.call, method, *arguments)
+        return self._submit(self.call, method, *arguments)
+
+    def keep_busy(self, calls: Callable[[], None]) -> Future[None]:
+        """Run `calls` on two threads, so that a request is waiting whenever the helper answers."""
+
+        def twice() -> None:
+            with ThreadPoolExecutor(1, "helper") as thread:
+                other = thread.submit(calls)
+                calls()
+                other.result()
+
+        return self._submit(twice)
 
     def call(self, method: str, *arguments: Any) -> Any:
-        """Call this within `submit`. Once a call has failed, every later one fails alike."""
+        """Call this within `keep_busy`. Once a call has failed, every later one fails alike."""
         if self._failure is None:
-            answer, self._failure = self._exchange((method, arguments))
+            answer, failure = self._exchange((method, arguments))
+            self._failure = self._failure or failure
         if self._failure is not None:
             raise self._failure
         return answer
@@ -77,8 +92,11 @@ class Helper:
 
     def _exchange(self, request: Any) -> tuple[Any, Exception | None]:
         try:
-            _send(request, self._process.stdin)
-            answer, failure, records = pickle.load(self._process.stdout)
+            with contextlib.ExitStack() as stack:
+                with self._sending:  # answers come in the order of the requests
+                    _send(request, self._process.stdin)
+                    stack.enter_context(self._receiving)
+                answer, failure, records = pickle.load(self._process.stdout)
         except (OSError, EOFError, pickle.UnpicklingError):
             return None, RunError(
                 f"A helper process ended with status {self._process.wait()}, perhaps for lack of "

@@ -18,7 +18,7 @@ from transforms._settings import Settings
 
 # For each experiment in a round, whose fixed cost is that of a thousand rows. A large round is slow
 # to save, which an alert would have to wait for.
-_ROWS, _HURRIED_ROWS = 8000, 1250
+_ROWS, _HURRIED_ROWS = 10_000, 1250
 
 
 @dataclass

@@ -77,7 +77,7 @@ class Schedule:
             place = self._placed.setdefault(key, len(self._placed) % len(self._queues))
             self._queues[place].append(key)
         away = [
-            helper.submit(self._work, place, waiting)
+            helper.keep_busy(partial(self._work, place, waiting))
             for place, helper in enumerate(self.helpers, 1)
             if self._queues[place] or len(waiting) >= _LONG_QUEUE
         ]
@@ -109,12 +109,13 @@ class Schedule:
             self._unwritten = 0
 
     def _next(self, place: int) -> tuple[str, list[str]] | None:
-        """A worker's next key, and those that have been taken from it since its last."""
+        """A worker's next key, and those of which it must forget what it has kept."""
         with self._lock:
             own, longest = self._queues[place], max(self._queues, key=len)
             if not own and len(longest) >= _LONG_QUEUE:
                 own.append(key := longest.pop())
                 self._moved[self._placed[key]].append(key)
+                self._moved[place].append(key)  # the word that it had left may not be there yet
                 self._placed[key] = place
             if not own:
                 return None

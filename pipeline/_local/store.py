@@ -82,6 +82,8 @@ class LocalStore(StateFolder):
 
         Nobody else can write from now until `transaction` has ended it.
         """
+        if self._copying and not self._copying.done():  # the next call will do
+            return
         with self._explained():
             self._begin(large=True)
             self._write_pending()

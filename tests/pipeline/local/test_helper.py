@@ -123,7 +123,7 @@ def test_a_helper_that_dies_stops_the_run_and_loses_nothing(tmp_path, monkeypatc
 def test_a_helper_ends_when_its_job_has_gone():
     with contextlib.closing(helper.Helper("builtins:list", "ab")) as alone:
         assert alone.ask("pop").result() == "b"
-        alone.submit(alone._process.stdin.close)
+        alone._submit(alone._process.stdin.close)
         assert alone._process.wait(60) == 0
 
 
