@@ -87,6 +87,13 @@ class LocalStore(StateFolder):
         with self._explained():
             self._begin(large=True)
             self._write_pending()
+        if self._durable:
+            self._copier.submit(self._sync_log)
+
+    def _sync_log(self) -> None:
+        """Leave the commit less to wait for. It syncs again, and reports any failure."""
+        with contextlib.suppress(OSError), open(f"{self.path}-wal", "rb") as log:
+            os.fsync(log.fileno())
 
     @contextlib.contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:

@@ -12,6 +12,7 @@ import pyarrow as pa
 from transforms._data.elements import Chunk
 
 _ROWS_FOR_THREADS, _THREADS = 100_000, 2
+_ROWS_AT_ONCE = 250_000  # so that their memory is used again. Fresh memory is slow
 
 
 def stacked(
@@ -62,9 +63,16 @@ def stack(chunks: Sequence[Chunk]) -> Chunk:
 
 
 def divided(chunk: Chunk, parts: Sequence[np.ndarray]) -> Iterator[Chunk]:
-    """A chunk for each set of increasing indices. One pass over a column serves them all."""
-    if not parts:
-        return
+    """A chunk for each set of increasing indices. One pass over a column serves many of them."""
+    start = rows = 0
+    for stop, part in enumerate(parts, 1):
+        rows += len(part)
+        if rows >= _ROWS_AT_ONCE or stop == len(parts):
+            yield from _divided_at_once(chunk, parts[start:stop])
+            start, rows = stop, 0
+
+
+def _divided_at_once(chunk: Chunk, parts: Sequence[np.ndarray]) -> Iterator[Chunk]:
     if len(parts) > 1 or len(parts[0]) < len(chunk.positions):
         chunk = _select(chunk, np.concatenate(parts))
     stop = 0

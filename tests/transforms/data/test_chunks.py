@@ -1,5 +1,7 @@
 """Joining and dividing chunks loses no row, nor where it came from."""
 
+from unittest import mock
+
 import numpy as np
 import pyarrow as pa
 from hypothesis import given
@@ -49,10 +51,15 @@ def test_for_the_join_a_partition_stays_apart_and_a_gap_stays_where_it_was(shape
     assert gaps(joined) == gaps(chunks) and all(chunk.sources is None for chunk in joined)
 
 
-@given(st.lists(st.integers(0, 3), min_size=6, max_size=6), st.sets(st.integers(0, 3)))
-def test_each_part_of_a_divided_chunk_has_its_own_rows(owners, wanted):
+@given(
+    st.lists(st.integers(0, 3), min_size=6, max_size=6),
+    st.sets(st.integers(0, 3)),
+    st.integers(1, 7),
+)
+def test_each_part_of_a_divided_chunk_has_its_own_rows(owners, wanted, at_once):
     shapes = [("a", 2, True, False), ("b", 4, True, False)]
     (chunk,) = stacked(chunks_of(shapes), any_source=True)
     parts = [np.flatnonzero(np.array(owners) == owner) for owner in wanted]
     expected = [[rows_of([chunk])[row] for row in rows] for rows in parts]
-    assert [rows_of([part]) for part in divided(chunk, parts)] == expected
+    with mock.patch("transforms._data.chunks._ROWS_AT_ONCE", at_once):
+        assert [rows_of([part]) for part in divided(chunk, parts)] == expected

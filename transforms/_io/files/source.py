@@ -137,7 +137,7 @@ class FileSource(Source):
 
     def _read(self, steps: Generator[Advance, None, None]) -> None:
         # Nothing can be analysed until the first poll has been read, so that is a smaller one.
-        scale, total = max(self._scale / 5, 1), 0.0
+        scale, total = max(self._scale / 4, 1), 0.0
         try:
             for step in steps:
                 load = step.load / (scale if total < 1 else self._scale)
