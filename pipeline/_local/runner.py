@@ -7,6 +7,7 @@ an unbounded source. Bounded rounds over a store get around all three with the p
 import itertools
 import pickle
 import re
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -26,6 +27,7 @@ from transforms._stateful import METRICS_NAMESPACE
 
 # Elements are handed over in memory: `Create` would pickle them into the graph.
 _running: dict[str, Round] = {}
+_shared = weakref.WeakValueDictionary[int, Settings]()
 
 
 class RoundRunner:
@@ -43,11 +45,12 @@ class RoundRunner:
             )
         graph = beam.Pipeline(FnApiRunner(), self._options)
         elements = graph | "Start" >> beam.Impulse() | "Read" >> beam.FlatMap(_read, store.identity)
-        outputs = elements | "Analyse" >> Analyse(settings, store)
+        outputs = elements | "Analyse" >> Analyse(_Shared.of(settings), store)
         for kind, output in outputs._asdict().items():
             if output is not None:
                 output | f"Keep {kind}" >> beam.FlatMap(_keep, store.identity, kind)
         graph.visit(_Unmeasured())
+        self._steps = graph  # which keep their settings alive
         self._graph = graph.to_runner_api(default_environment=EmbeddedPythonEnvironment.default())
 
     def run(self, this: Round) -> None:
@@ -69,6 +72,24 @@ class RoundRunner:
             if counter.key.metric.namespace == METRICS_NAMESPACE:
                 name = counter.key.metric.name
                 this.counters[name] = this.counters.get(name, 0) + counter.committed
+
+
+class _Shared(Settings):
+    """Settings whose pickled copy is themselves. Beam pickles each step again in every round."""
+
+    @classmethod
+    def of(cls, settings: Settings) -> Settings:
+        shared = object.__new__(cls)
+        vars(shared).update(vars(settings))
+        return shared
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        _shared[id(self)] = self
+        return _find_settings, (id(self),)
+
+
+def _find_settings(identity: int) -> Settings:
+    return _shared[identity]
 
 
 class _UnmeasuredCoder(beam.coders.Coder):

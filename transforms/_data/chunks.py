@@ -12,7 +12,7 @@ import pyarrow as pa
 from transforms._data.elements import Chunk
 
 _ROWS_FOR_THREADS, _THREADS = 100_000, 2
-_ROWS_AT_ONCE = 250_000  # so that their memory is used again. Fresh memory is slow
+_ROWS_AT_ONCE = 500_000  # so that their memory is used again. Fresh memory is slow
 
 
 def stacked(

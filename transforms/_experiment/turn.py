@@ -23,7 +23,7 @@ class Turns:
 
     def __init__(self, key: str, settings: Settings, cells: MutableMapping[str, bytes]) -> None:
         self.key = key
-        own = next((each for each in settings.experiments if each.name == key), None)
+        own = settings._named.get(key)
         self._handler = (
             Analysis(own, settings, cells) if own else Ledger(key, cells, list(settings._matches))
         )

@@ -66,6 +66,10 @@ class Settings:
         return tuple(dict.fromkeys(wheres))
 
     @functools.cached_property
+    def _named(self) -> dict[str, Experiment]:
+        return {experiment.name: experiment for experiment in self.experiments}
+
+    @functools.cached_property
     def _matches(self) -> dict[str, list[Experiment]]:
         """The experiments that each value of input.experiment belongs to."""
         matches: dict[str, list[Experiment]] = {}

@@ -10,8 +10,8 @@ from typing import Any
 
 from transforms._state.backlog import Mirror
 
-_CACHE_BYTES = 3 << 28  # as stored, which is about 1 GB decoded
-_GARBAGE_BYTES = 32 << 20
+_CACHE_BYTES = 640 << 20  # as stored, which takes about 1 GB when decoded
+_GARBAGE_BYTES = 64 << 20
 
 
 @dataclasses.dataclass
