@@ -83,7 +83,7 @@ def _parse_block(
         _parse_each(block[:MAX_MESSAGE_BYTES].split(b"\n", _TYPE_SAMPLE)[:-1], fields, nested)
     whole = [name for name in fields if name in nested and name in _containers]
     try:
-        schema = _schema(fields, whole)
+        schema = _schema(_as_they_come(fields, block), whole)
         parsed = pyarrow.json.read_json(
             pa.BufferReader(block),
             pyarrow.json.ReadOptions(use_threads=False, block_size=len(block) + 1),
@@ -122,6 +122,12 @@ def _count_regular_lines(block: bytes) -> int | None:
         return len(ends)
     opened = np.searchsorted(np.flatnonzero(opens), ends)
     return len(ends) if np.diff(opened, prepend=0).max() <= MAX_DEPTH else None
+
+
+def _as_they_come(fields: Sequence[str], block: bytes) -> list[str]:
+    """Arrow finds each key sooner if its schema has the order of the records."""
+    line = block[: block.index(b"\n")]
+    return sorted(fields, key=lambda name: len(line.partition(f'"{name}"'.encode())[0]))
 
 
 def _schema(fields: Sequence[str], whole: Sequence[str]) -> pa.Schema:
