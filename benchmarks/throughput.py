@@ -1,6 +1,6 @@
 """Times `subtle run` beside the bare cost of reading its input, and prints ratios from one run.
 
-python benchmarks/throughput.py                  every row, about half an hour
+python benchmarks/throughput.py                  every row, about an hour
 python benchmarks/throughput.py --only file      one row
 """
 
@@ -10,7 +10,6 @@ import os
 import re
 import shutil
 import sqlite3
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -19,6 +18,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from pipeline._synthetic import Stream
@@ -94,6 +94,16 @@ class Bench:
             raise SystemExit(f"Only {ended} tests ran to the end of {path}.")
         return sorted(costs, key=lambda cost: cost.seconds)[len(costs) // 2]
 
+    def beside(
+        self, data: tuple[Path, Stream], method: str, other: Callable[[], float]
+    ) -> tuple[Cost, float]:
+        """A run and the seconds of `other` work, at their median ratio.
+
+        They take turns, since a shared machine's speed drifts.
+        """
+        pairs = [(self.run(data, method, repeats=1), other()) for _ in range(self.repeats)]
+        return sorted(pairs, key=lambda pair: pair[0].seconds / pair[1])[len(pairs) // 2]
+
 
 def _peak_of_children(pid: int) -> float:
     """In MB, until the process ends. Its own usage has only the largest of them all. Linux only."""
@@ -109,11 +119,10 @@ def _peak_of_children(pid: int) -> float:
 
 def start_up(bench: Bench) -> Iterator[str]:
     path, stream = bench.data(2000)
-    beam = statistics.median(_seconds("import apache_beam") for _ in range(bench.repeats))
     for method in bench.methods:
         with tempfile.TemporaryDirectory() as cache:
             cold = bench.once(path, stream.configuration(method=method), NUMBA_CACHE_DIR=cache)
-        warm = bench.run((path, stream), method)
+        warm, beam = bench.beside((path, stream), method, lambda: _seconds("import apache_beam"))
         yield (
             f"{method}, 2,000 rows: {warm}: {warm.seconds / beam:.2f} times importing Beam "
             f"({beam:.1f} s; target 1.5); first run, with compilation, {cold}"
@@ -129,11 +138,12 @@ def _seconds(program: str) -> float:
 def file(bench: Bench) -> Iterator[str]:
     data = bench.data(bench.rows)
     command = [sys.executable, "-c", PARSE, str(data[0])]
-    parse = statistics.median(float(subprocess.check_output(command)) for _ in range(bench.repeats))
-    yield f"pyarrow on one thread, {bench.rows:,} rows: {parse:.2f} s"
     for method in bench.methods:
-        cost = bench.run(data, method)
-        yield f"{method}: {cost}: {cost.seconds / parse:.2f} times the parse (target 2)"
+        cost, parse = bench.beside(data, method, lambda: float(subprocess.check_output(command)))
+        yield (
+            f"{method}: {cost}: {cost.seconds / parse:.2f} times pyarrow's parse on one thread "
+            f"({parse:.1f} s; target 2)"
+        )
 
 
 def growth(bench: Bench) -> Iterator[str]:
@@ -147,20 +157,15 @@ def growth(bench: Bench) -> Iterator[str]:
 
 
 def experiments(bench: Bench) -> Iterator[str]:
+    def alone(method: str) -> float:
+        return bench.run(bench.data(bench.rows), method, repeats=1).seconds
+
     for method in bench.methods:
-        # In turns, since a shared machine's speed drifts.
-        pairs = [
-            [bench.run(bench.data(bench.rows, count), method, repeats=1) for count in (1, 200)]
-            for _ in range(bench.repeats)
-        ]
-        one, many = sorted(pairs, key=lambda pair: pair[1].seconds / pair[0].seconds)[
-            len(pairs) // 2
-        ]
-        ratio = many.seconds / one.seconds
-        yield f"{method}, 200 experiments: {many}: {ratio:.1f} times one (target 2.5)"
+        many, one = bench.beside(bench.data(bench.rows, 200), method, partial(alone, method))
+        yield f"{method}, 200 experiments: {many}: {many.seconds / one:.2f} times one (target 2.5)"
         configuration = bench.data(bench.rows, 200)[1].configuration(method=method, unit=False)
         idle = bench.once(bench.data(bench.rows)[0], configuration)
-        yield f"{method}, one busy and 199 idle: {idle}: {idle.seconds / one.seconds:.2f} times one"
+        yield f"{method}, one busy and 199 idle: {idle}: {idle.seconds / one:.2f} times one"
 
 
 def thousands(bench: Bench) -> Iterator[str]:
@@ -227,7 +232,7 @@ def main() -> None:
     parser.add_argument("--only", action="append", choices=list(ROWS))
     parser.add_argument("--method", action="append", choices=METHODS)
     parser.add_argument("--rows", type=int, default=2_000_000)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--folder", type=Path, default=Path(".cache/throughput"))
     arguments = parser.parse_args()
     arguments.folder.mkdir(parents=True, exist_ok=True)
