@@ -127,6 +127,20 @@ def test_a_helper_ends_when_its_job_has_gone():
         assert alone._process.wait(60) == 0
 
 
+def test_each_of_two_threads_gets_its_own_answers_however_large():
+    # Some are larger than a pipe, which blocks whoever writes them.
+    values = [bytes([index]) * (3_000_000 if index % 3 else 10) for index in range(60)]
+    indices, answers = iter(range(len(values))), {}
+
+    def calls():
+        for index in indices:
+            answers[index] = echo.call("get", "absent", values[index])
+
+    with contextlib.closing(helper.Helper("builtins:dict")) as echo:
+        echo.keep_busy(calls).result(timeout=60)
+    assert answers == dict(enumerate(values))
+
+
 def test_what_a_helper_logs_reaches_the_job_as_text(caplog):
     with contextlib.closing(helper.Helper("logging:getLogger", "transforms.far")) as far:
         far.ask("warning", "%s is 100%% down", "a %d topic").result()
