@@ -33,9 +33,8 @@ class _TestFn(RoundDoFn):
     def elsewhere(self, key: str, waiting: Mapping[str, list[bytes]]) -> Iterable[Any] | None:
         if self._store is None or self._store.schedule is None:
             return None
-        if turn := self._store.schedule.turn(key, waiting):
-            return _metered(key, turn)
-        return [beam.pvalue.TaggedOutput("put_off", (key, data)) for data in waiting[key]]
+        turn = self._store.schedule.turn(key, waiting)
+        return _metered(key, turn) if turn else []
 
 
 class _Metered(Turns):

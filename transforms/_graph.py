@@ -44,7 +44,6 @@ class Outputs(NamedTuple):
     events: Any
     dead_letters: Any
     closing: Any = None  # not empty when the join needs one more round
-    put_off: Any = None  # packets that a local round left for the next
 
 
 class Analyse(beam.PTransform):
@@ -70,13 +69,12 @@ class Analyse(beam.PTransform):
         if store is not None:
             aside = beam.Map(lambda packet: set_aside(packet, TEST_STEP, store))
             keyed[0] |= "SetAside" >> aside.with_output_types(Keyed)
-        tags = ("dead",) if store is None else ("dead", "put_off")
         tested = (
             keyed
             | "Gather" >> beam.Flatten().with_output_types(Keyed)
-            | "Test" >> in_rounds(_TestFn(settings, store)).with_outputs(*tags, main="events")
+            | "Test" >> in_rounds(_TestFn(settings, store)).with_outputs("dead", main="events")
         )
-        return Outputs(tested.events, tested.dead, closing, store and tested.put_off)
+        return Outputs(tested.events, tested.dead, closing)
 
 
 def _parse(element: Any, decoder: Decoder) -> list[Any]:

@@ -37,7 +37,7 @@ class _RouteFn(beam.DoFn):
         self._graph = uuid.uuid4().hex
 
     def process(self, element: Chunk | DeadLetter | Counts | Heartbeat | Keyed) -> Iterator[Keyed]:
-        if isinstance(element, tuple):  # routed in an earlier round, and put off
+        if isinstance(element, tuple):  # no packet: it only calls a key whose turn was put off
             yield element
         elif isinstance(element, DeadLetter):
             self._records.inc()

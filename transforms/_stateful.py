@@ -195,8 +195,7 @@ class _LocalFn(beam.DoFn):
         timestamp: Any = beam.DoFn.TimestampParam,
         timer: Any = beam.DoFn.TimerParam(ROUND),
     ) -> None:
-        if element[1]:
-            set_aside(element, self._step.STEP, self._store)
+        set_aside(element, self._step.STEP, self._store)
         timer.set(Timestamp(round_of(timestamp)))
 
     @on_timer(ROUND)
@@ -215,7 +214,8 @@ class _LocalFn(beam.DoFn):
 def set_aside(element: Keyed, step: str, store: Store) -> Keyed:
     """Keep a packet for a local `step`, and send on only its key. A shuffle copies it twice."""
     key, data = element
-    _waiting.setdefault(store, {}).setdefault(step, {}).setdefault(key, []).append(data)
+    packets = _waiting.setdefault(store, {}).setdefault(step, {}).setdefault(key, [])
+    packets += [data] if data else []
     return key, b""
 
 

@@ -9,7 +9,6 @@ from typing import Any
 
 from pipeline._local.inputs import Inputs
 from pipeline._local.outbox import Outbox
-from pipeline._local.put_off import PutOff
 from pipeline._local.round import Round
 from pipeline._local.schedule import Schedule
 from pipeline._local.store import LocalStore
@@ -46,10 +45,11 @@ class Driver:
         self._inputs, self._store, self._outbox, self._observers = inputs, store, outbox, observers
         self._positions: dict[str, Any] = store.recall("positions") or {}
         self._sequence: int = store.recall("sequence") or 0
-        self._put_off, self._schedule = PutOff(store), schedule
+        self._put_off, self._schedule = schedule.put_off.counts, schedule
         self._warnings: list[Event] = []
         self._polls: dict[str, Poll] = {}  # each source's latest, without its elements
         self._live = any(source.live for source in self._sources)
+        self._urgent = self._live or inputs.hurried
         # The windows of files are closed over several rounds.
         self._closing = self.settings._joined and not self._live
         self._ended = False
@@ -79,14 +79,15 @@ class Driver:
 
     def run(self, pausing: Callable[[], bool]) -> bool:
         """Return whether the input ended. If not, all is saved, and this may be called again."""
-        while self._warnings or self._put_off.packets or not (pausing() or self._outbox.abandoned):
+        while self._warnings or self._put_off or not (pausing() or self._outbox.abandoned):
             try:
-                this = self._resumed() or self._polled()
+                resumed = self._put_off and (pausing() or not self._gathering)
+                this = self._analyse([]) if resumed else self._polled()
             except Interrupted:  # told to stop while it waited for a schema registry
                 break
             self._commit(this)
             self._report(this)
-            if self._ended and not self._put_off.packets:
+            if self._ended and not self._put_off:
                 return True
         return False
 
@@ -97,6 +98,11 @@ class Driver:
     def close(self) -> None:
         self._schedule.close()
         self._inputs.close()
+
+    @property
+    def _gathering(self) -> bool:
+        """Whether rows that were put off may wait for more. Those of an earlier run may not."""
+        return bool(self._polls) and not (self._urgent or self._ended or self._outbox.abandoned)
 
     def _poll(self) -> list[Any]:
         first = not self._polls
@@ -122,13 +128,13 @@ class Driver:
         for experiment in self.settings.experiments:
             warm_up(experiment.method)
 
-    def _resumed(self) -> Round | None:
-        packets = list(self._put_off.packets)
-        return self._analyse(Round(packets)) if packets else None
-
     def _polled(self) -> Round:
         elements, polls = self._poll(), self._polls.values()
         ended = all(poll.finished for poll in polls)
+        if self._put_off and not (elements or ended):
+            # A file will soon give more, and its rounds must not depend on how soon.
+            bounded = all(poll.fraction is not None for poll in polls)
+            return Round([]) if bounded else self._analyse([])
         patience = _IDLE_JOIN_SECONDS if self.settings._joined else _IDLE_SECONDS
         if not (elements or ended or time.monotonic() > self._last_round + patience):
             return Round([])
@@ -137,19 +143,20 @@ class Driver:
         elements.append(
             Heartbeat(now=time.time(), partitions=partitions, live=self._live, final=final)
         )
-        this = self._analyse(Round(elements))
+        this = self._analyse(elements)
         if ended:
             self._closing = bool(this.closing)
         return this
 
-    def _analyse(self, this: Round) -> Round:
+    def _analyse(self, elements: list[Any]) -> Round:
+        elements[:0] = [(key, b"") for key in self._put_off]
+        this = Round(elements)
         self._store.schedule = self._schedule
         self._schedule.begin_round(
-            urgent=self._live or self._inputs.hurried,
+            urgent=self._urgent,
             may_write=lambda: self._outbox.is_empty(self._store.connection),
         )
         self._runner.run(this)
-        self._put_off.replace(this.put_off)
         self.counters.update(this.counters)
         self._last_round = time.monotonic()
         return this

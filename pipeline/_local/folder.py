@@ -33,6 +33,9 @@ class StateFolder:
     def cells(self, step: str, key: str) -> Cells:
         return _StoredCells(self, step, key)
 
+    def add_changes(self, step: str, key: str, changes: Changes) -> None:
+        self._pending[step, key].update(changes)
+
     def take_changes(self, step: str, key: str) -> Changes:
         """Hand over a key's writes. Its cells cannot be read again until they are saved."""
         return self._pending.pop((step, key), {})

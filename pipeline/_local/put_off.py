@@ -1,33 +1,30 @@
-"""Packets that a round has put off, so that an alert need not wait for every other experiment.
+"""Packets whose experiment had no turn in their round. They are saved in place of their effect."""
 
-An alert may leave only when its round is saved. These are saved in place of their effect.
-"""
-
-from collections import defaultdict
-
-from pipeline._local.store import LocalStore
-from transforms._data import Keyed
+from pipeline._local.folder import Changes, StateFolder
 
 STEP = "put off"  # stored
 
 
 class PutOff:
-    """`packets` are the whole of the next round, which therefore cannot add to them."""
+    """`counts` has the number of each key's packets. Those that have waited longest come first."""
 
-    def __init__(self, store: LocalStore) -> None:
-        self._store = store
-        self.packets: list[Keyed] = []
-        for key in store.keys(STEP):
-            cells = store.cells(STEP, key)
-            self.packets += [(key, cells[name]) for name in sorted(cells, key=int)]
+    def __init__(self, folder: StateFolder) -> None:
+        self._folder = folder
+        self.counts = {key: len(folder.cells(STEP, key)) for key in folder.keys(STEP)}
 
-    def replace(self, packets: list[Keyed]) -> None:
-        """Write the change with the round. A key that waits again is not written again."""
-        by_key: defaultdict[str, list[bytes]] = defaultdict(list)
-        for key, data in packets:
-            by_key[key].append(data)
-        for key in by_key.keys() ^ {key for key, _ in self.packets}:
-            cells = self._store.cells(STEP, key)
-            cells.clear()
-            cells.update((str(number), data) for number, data in enumerate(by_key[key]))
-        self.packets = packets
+    def add(self, key: str, packets: list[bytes]) -> None:
+        if packets:
+            first = self.counts.get(key, 0)
+            named: Changes = {str(number): data for number, data in enumerate(packets, first)}
+            self._folder.add_changes(STEP, key, named)
+            self.counts[key] = first + len(packets)
+
+    def remove(self, key: str) -> None:
+        if count := self.counts.pop(key, 0):
+            self._folder.add_changes(STEP, key, dict.fromkeys(map(str, range(count))))
+
+
+def saved_packets(folder: StateFolder, key: str, count: int) -> list[bytes]:
+    """Any process may read them, since they are of earlier rounds."""
+    cells = folder.cells(STEP, key) if count else {}
+    return [cells[str(number)] for number in range(count)]

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from transforms._data import Event, Keyed
+from transforms._data import Event
 
 
 @dataclass
@@ -15,5 +15,4 @@ class Round:
     events: list[Event] = field(default_factory=list)
     dead_letters: list[Event] = field(default_factory=list)
     closing: list[str] = field(default_factory=list)  # the join's keys that need another round
-    put_off: list[Keyed] = field(default_factory=list)
     counters: dict[str, int] = field(default_factory=dict)

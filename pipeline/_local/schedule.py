@@ -4,12 +4,13 @@ import math
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import TYPE_CHECKING
 
 from pipeline._local.folder import Changes
 from pipeline._local.helper import Helper, processes
+from pipeline._local.put_off import PutOff
 from pipeline._local.store import LARGE_BYTES, LocalStore, size_of
 from pipeline._local.worker import Worker
 from transforms._data import is_alert
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 
 _ALERT_SECONDS = 0.15  # for which an urgent round goes on, so that alerts share a commit
 _EXPERIMENTS_PER_HELPER = 20  # fewer do not repay its start
+# A turn has a fixed cost. Beyond so many in a round that is not urgent, small ones are put off.
+_TURNS, _SMALL_BYTES = 250, 1 << 20
 _LONG_QUEUE = 4  # turns, from which the last is done sooner by a worker that must first decode it
 
 
@@ -32,7 +35,7 @@ class Schedule:
     """
 
     def __init__(self, settings: Settings, store: LocalStore) -> None:
-        self._store = store
+        self._store, self.put_off = store, PutOff(store)
         experiments, kind = len(settings.experiments), f"{Worker.__module__}:Worker"
         count = processes(1 + experiments // _EXPERIMENTS_PER_HELPER, most=experiments)
         methods = {experiment.method for experiment in settings.experiments}
@@ -73,7 +76,8 @@ class Schedule:
         self._turns = dict.fromkeys(waiting)
         for queue in self._queues:
             queue.clear()
-        for key in waiting:  # dealt out as they first show, so that idle ones take nobody's place
+        for key in self._due(waiting):
+            # They are dealt out as they first show, so that idle ones take nobody's place.
             place = self._placed.setdefault(key, len(self._placed) % len(self._queues))
             self._queues[place].append(key)
         away = [
@@ -85,12 +89,24 @@ class Schedule:
         for future in away:
             future.result()
         self._hand_in()
+        for key in (key for queue in self._queues for key in queue):  # an alert cut them short
+            self.put_off.add(key, waiting[key])
+
+    def _due(self, waiting: Mapping[str, list[bytes]]) -> Iterator[str]:
+        """Those that have waited longest come first, so that each has its turn before long."""
+        for rank, key in enumerate(dict.fromkeys([*self.put_off.counts, *waiting])):
+            size = sum(map(len, waiting[key]))
+            if self._urgent or rank < _TURNS or size > _SMALL_BYTES:
+                yield key
+            else:
+                self.put_off.add(key, waiting[key])
+                self._unwritten += size
 
     def _work(self, place: int, waiting: Mapping[str, list[bytes]]) -> None:
         take = partial(self.helpers[place - 1].call, "take_turn") if place else self._own.take_turn
         while time.monotonic() < self._deadline and (job := self._next(place)):
             key, moved = job
-            turn, changes = take(key, waiting[key], moved)
+            turn, changes = take(key, self.put_off.counts.get(key, 0), waiting[key], moved)
             if self._urgent and any(map(is_alert, turn.outputs)):
                 self._deadline = min(self._deadline, time.monotonic() + _ALERT_SECONDS)
             self._turns[key] = turn._replace(outputs=list(map(timed, turn.outputs)))
@@ -103,6 +119,7 @@ class Schedule:
         while self._changes:
             key, changes = self._changes.popleft()
             self._store.add_changes(TEST_STEP, key, changes)
+            self.put_off.remove(key)
             self._unwritten += size_of(changes)
         if self._unwritten > LARGE_BYTES and self._may_write():
             self._store.write_ahead()

@@ -73,10 +73,6 @@ class LocalStore(StateFolder):
     def remember(self, name: str, value: Any) -> None:
         self._pending[_RUN, ""][name] = json.dumps(value).encode()
 
-    def add_changes(self, step: str, key: str, changes: Changes) -> None:
-        """Join a helper's writes to the round's."""
-        self._pending[step, key].update(changes)
-
     def write_ahead(self) -> None:
         """Move the pending writes out of memory, into the round's transaction.
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pipeline._local.folder import Changes, StateFolder
+from pipeline._local.put_off import saved_packets
 from transforms._data import Packet
 from transforms._settings import Settings
 from transforms._state import Cache
@@ -30,13 +31,17 @@ class Worker:
         self._folder, self._settings = folder, settings
 
     def take_turn(
-        self, key: str, packets: list[bytes], moved: Iterable[str]
+        self, key: str, put_off: int, packets: list[bytes], moved: Iterable[str]
     ) -> "tuple[Turn, Changes]":
-        """Other workers have had turns of the `moved` keys, so what is kept of them is stale."""
+        """So many packets that were `put_off` go before these.
+
+        Other workers have had turns of the `moved` keys, so what is kept of them is stale.
+        """
         from transforms._experiment import TEST_STEP, Turns
 
         for each in moved:
             self._cache.drop(each)
+        packets = saved_packets(self._folder, key, put_off) + packets
         cells = functools.partial(self._folder.cells, TEST_STEP, key)
         with self._cache.handler(key, cells, functools.partial(Turns, key, self._settings)) as own:
             turn = own.take(list(map(Packet.decode, packets)))

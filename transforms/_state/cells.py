@@ -28,7 +28,7 @@ class Schedule(Protocol):
     """Decides where and when the experiments of a local round take their turns."""
 
     def turn(self, key: str, waiting: Mapping[str, list[bytes]]) -> Any:
-        """Return the key's `Turn`, or None if it is put off.
+        """Return the key's `Turn`, or None if its packets are saved for a later round.
 
         `waiting` has the packets of every key that has not been asked about yet.
         """

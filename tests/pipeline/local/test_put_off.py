@@ -99,14 +99,14 @@ def test_each_alert_leaves_before_the_next_experiment_has_its_turn(tmp_path, unh
 
 @pytest.mark.parametrize("saved", [True, False])
 def test_a_crash_in_every_round_changes_no_output(tmp_path, monkeypatch, unhurried, saved):
-    calls, replace = itertools.count(), put_off.PutOff.replace
+    calls, commit = itertools.count(), Driver._commit
 
     def sometimes(*_):
         if next(calls) % 2 == 0:
             raise Crash
 
     if not saved:
-        monkeypatch.setattr(put_off.PutOff, "replace", lambda *a: sometimes(replace(*a)))
+        monkeypatch.setattr(Driver, "_commit", lambda *a: (sometimes(), commit(*a)))
     events, found = None, []
     while events is None:
         with contextlib.suppress(Crash):

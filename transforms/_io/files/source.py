@@ -15,7 +15,7 @@ from transforms._io.source import Poll, Source
 POLL_ROWS = 250_000
 POLL_BYTES = 64 << 20
 POLL_LETTERS = 25_000
-_LARGEST_SCALE = 12
+_LARGEST_SCALE = 8
 _PATIENCE_SECONDS = 2.0
 _IDENTITY_BYTES = 64 << 10
 
