@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from concurrent.futures import wait
+from concurrent.futures import Future, wait
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from transforms._mapping import Decoder, Interrupted
 from transforms._settings import Settings
 
 _PATIENCE_SECONDS = 3.0  # longer than a poll or a close takes, unless it waits for a server
+_BACKLOG = 40_000  # messages
 
 
 class Streams:
@@ -37,6 +38,7 @@ class SourceApart(Source):
     def __init__(self, twin: Source, helper: Helper, stopping: Callable[[], bool]) -> None:
         self.name, self._twin = twin.name, twin
         self._helper, self._stopping = helper, stopping
+        self._next: Future[Poll] | None = None
 
     def was_called(self, name: str) -> bool:
         return self._twin.was_called(name)
@@ -48,11 +50,17 @@ class SourceApart(Source):
         self._opened.result()
 
     def poll(self, timeout: float) -> Poll:
-        answer = self._helper.ask("poll", self.name, timeout)
+        answer = self._next or self._helper.ask("poll", self.name, timeout)
         while wait([answer], _PATIENCE_SECONDS).not_done:
             if self._stopping():
                 raise Interrupted(f"Stopped while waiting for {self.name}.")
-        return answer.result()
+        poll = answer.result()
+        if self._next:  # it tells of some time ago, and more may have come since
+            poll = replace(poll, partitions=dict.fromkeys(poll.partitions, "behind"))
+        # The next part of a backlog crosses the pipe while this one is analysed.
+        behind = (poll.lag or 0) > _BACKLOG
+        self._next = self._helper.ask("poll", self.name, timeout) if behind else None
+        return poll
 
     def committed(self, position: Any) -> None:
         self._helper.ask("forward", self.name, "committed", position)
