@@ -54,7 +54,8 @@ class FileSource(Source):
         self._position: dict[str, Any] = {}
         self._fraction: float | None = None
         self._ahead: deque[tuple[Advance, float]] = deque()
-        self._load = 0.0
+        self._load = 0.0  # in polls
+        self._room = 1.01
         self._ended = self._closed = False
         self._failure: BaseException | None = None
         self._change = threading.Condition()
@@ -63,6 +64,12 @@ class FileSource(Source):
     def enlarge_polls(self, rows: int) -> None:
         """Give about so many rows at a time, within limits. Call this before `open`."""
         self._scale = min(max(rows / POLL_ROWS, 1), _LARGEST_SCALE)
+        self._room += 1 - self._first_scale / self._scale  # what the first poll lacks
+
+    @property
+    def _first_scale(self) -> float:
+        """Nothing can be analysed until the first poll has been read, so that is a smaller one."""
+        return max(self._scale / 4, 1)
 
     def open(self, position: Any) -> None:
         self._position = dict(position or {})
@@ -83,7 +90,7 @@ class FileSource(Source):
                     step, weight = self._ahead.popleft()
                     steps.append(step)
                     load += weight
-                self._load = sum(weight for _, weight in self._ahead)
+                self._load, self._room = sum(weight for _, weight in self._ahead), 1.01
                 self._change.notify_all()
             if self._failure is not None and not steps:
                 raise self._failure
@@ -136,15 +143,14 @@ class FileSource(Source):
             yield Advance(FilePart(None, []), done, before / total, [reader.name])
 
     def _read(self, steps: Generator[Advance, None, None]) -> None:
-        # Nothing can be analysed until the first poll has been read, so that is a smaller one.
-        scale, total = max(self._scale / 4, 1), 0.0
+        total = 0.0
         try:
             for step in steps:
-                load = step.load / (scale if total < 1 else self._scale)
+                load = step.load / (self._first_scale if total < 1 else self._scale)
                 total += load
                 with self._change:
                     # Waiting here, with a step in hand, lets the last poll know it is the last.
-                    self._change.wait_for(lambda: self._closed or self._load < 1.01)
+                    self._change.wait_for(lambda: self._closed or self._load < self._room)
                     if self._closed:
                         return
                     self._ahead.append((step, load))
