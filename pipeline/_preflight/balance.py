@@ -81,18 +81,19 @@ class Balance:
 
 def _keep_to_one_arm(codes: np.ndarray, pair: _Pair) -> bool:
     sizes = np.bincount(codes)
-    repeated = np.flatnonzero(sizes[1:] > 1) + 1
+    repeated = (sizes[1:] > 1).nonzero()[0] + 1
     if len(repeated) < 2 * _LEAST_VALUES:
         return False
     size, treated = sizes[repeated], np.bincount(codes, pair.treated)[repeated]
+    if min(np.count_nonzero(treated == 0), np.count_nonzero(treated == size)) < _LEAST_VALUES:
+        return False
     # Each value counts for a few rows at most, so that one such as "unknown" hides nothing.
     weight = np.minimum(size - 1, 5)
     mixed = weight @ (2 * treated * (size - treated) / (size * (size - 1)))
     by_chance = weight @ (2 * np.bincount(codes, pair.variance)[repeated] / size)
-    both_arms = min((treated == 0).sum(), (treated == size).sum()) >= _LEAST_VALUES
     # A row in a hundred that comes twice changes the variance by next to nothing.
     matters = (size - 1).sum() >= len(codes) / 100
-    return bool(by_chance >= 18 and mixed <= by_chance / 10 and both_arms and matters)
+    return bool(by_chance >= 18 and mixed <= by_chance / 10 and matters)
 
 
 def groups_of(column: ColumnProfile) -> np.ndarray:
@@ -100,11 +101,15 @@ def groups_of(column: ColumnProfile) -> np.ndarray:
     if column.kind in ("categorical", None):
         return column.codes
     values = column.numbers
-    known = values[~np.isnan(values)]
-    edges = np.unique(known)
-    if len(edges) > _MANY_VALUES:
-        edges = np.unique(np.sort(known)[np.arange(11) * (len(known) - 1) // 10])
-    return np.where(np.isnan(values), 0, np.searchsorted(edges, values) + 1)
+    present = ~np.isnan(values)
+    known = np.sort(values[present])
+    if len(edges := _distinct(known)) > _MANY_VALUES:
+        edges = _distinct(known[np.arange(11) * (len(known) - 1) // 10])
+    return (edges.searchsorted(values) + 1) * present
+
+
+def _distinct(ascending: np.ndarray) -> np.ndarray:
+    return np.concatenate((ascending[:1], ascending[1:][ascending[1:] != ascending[:-1]]))
 
 
 def _chi_squared(
@@ -112,9 +117,10 @@ def _chi_squared(
 ) -> tuple[float, int]:
     """Pearson's statistic for the arm against the groups, with the small ones pooled."""
     sums, variances = np.bincount(groups, surprise), np.bincount(groups, variance)
+    if not (large := variances >= 5).any():
+        return 0.0, 0
     # An overall excess of one arm is a sample-ratio mismatch, and no fault of this covariate.
     sums -= variances * sums.sum() / variances.sum()
-    large = variances >= 5
     sums = np.append(sums[large], sums[~large].sum())
     variances = np.append(variances[large], variances[~large].sum())
     used = variances >= 5

@@ -37,9 +37,9 @@ def find_kinds(tally: Tally, stored: Kinds, notes: list[str], *, sampled: bool) 
 
 def vote_agrees(tally: Tally, name: str, kind: str | None) -> bool:
     """Whether JSON can be left to the vote of its first rows, as on a topic."""
-    voted = kinds.vote(col.column(tally.sample.first.slice(0, VOTERS), name), VOTERS, name)
-    mixed = kinds.is_mixed(col.column(tally.sample.spread, name))
-    return voted == kind and not (voted == "categorical" and mixed)
+    voted = kinds.vote(col.column(tally.sample.first, name)[:VOTERS], VOTERS, name)
+    mixed = voted == "categorical" and kinds.is_mixed(col.column(tally.sample.spread, name))
+    return voted == kind and not mixed
 
 
 def _declared(experiment: Experiment) -> dict[str, str]:

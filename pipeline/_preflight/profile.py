@@ -50,7 +50,7 @@ class ColumnProfile:
         """A number for each different value, and 0 where there is none."""
         values = self.values
         encoded = (values if values.type in _NUMBERS else col.texts(values)).dictionary_encode()
-        return encoded.indices.fill_null(-1).to_numpy() + 1
+        return col.codes_of(encoded) + 1
 
     @cached_property
     def levels(self) -> Counter[str]:

@@ -34,9 +34,12 @@ def refuse_totals(columns: Columns, arms: np.ndarray) -> None:
 
 
 def _counts_units(column: ColumnProfile) -> bool:
-    if not column.is_called(_SIZES) or not column.is_numeric or column.has_fractions:
+    # The cheap questions come first: this is asked for every experiment.
+    if not column.is_called(_SIZES):
         return False
-    return bool(np.nanmedian(column.numbers) >= 10)
+    numbers = col.numbers(column.values, truth=True)[0]
+    large = len(known := numbers[~np.isnan(numbers)]) and np.median(known) >= 10
+    return bool(large) and column.is_numeric and not column.has_fractions
 
 
 def _is_crossed(key: ColumnProfile, arms: np.ndarray) -> bool:

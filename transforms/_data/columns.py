@@ -30,6 +30,7 @@ TRUE = ("true", "yes", "t", "y")
 FALSE = ("false", "no", "f", "n")
 NUMBER_PATTERN = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
 EXACT_INTEGERS = 2**53
+_FEW = 32  # words, which Python looks through sooner than Arrow is called
 
 
 def column(table: pa.Table, name: str | None) -> pa.Array:
@@ -107,7 +108,7 @@ def numbers(array: pa.Array, *, truth: bool = False) -> tuple[np.ndarray, np.nda
         return np.where(np.isfinite(given), given, parsed), bad
     if array.type == pa.string():
         encoded = array.dictionary_encode()
-        codes = encoded.indices.fill_null(len(encoded.dictionary)).to_numpy()
+        codes = codes_of(encoded)
         values, bad = _parse(encoded.dictionary, truth)
         return np.append(values, math.nan)[codes], np.append(bad, False)[codes]
     if pa.types.is_timestamp(array.type):
@@ -136,6 +137,8 @@ def levels(array: pa.Array) -> pa.DictionaryArray:
     if array.type != pa.string():
         return texts(array).dictionary_encode()
     encoded = array.dictionary_encode()
+    if len(encoded.dictionary) < _FEW and all(map(str.isalnum, encoded.dictionary.to_pylist())):
+        return encoded
     words = texts(encoded.dictionary)
     tidy = words.equals(encoded.dictionary)
     return encoded if tidy else words.dictionary_encode().take(encoded.indices)
@@ -144,8 +147,12 @@ def levels(array: pa.Array) -> pa.DictionaryArray:
 def folded(array: pa.Array) -> tuple[np.ndarray, list[str]]:
     """Return a code for each cell (-1 if missing) and the text of each code."""
     encoded = levels(array)
-    codes = encoded.indices.fill_null(-1) if encoded.null_count else encoded.indices
-    return codes.to_numpy(), encoded.dictionary.to_pylist()
+    return codes_of(encoded), encoded.dictionary.to_pylist()
+
+
+def codes_of(encoded: pa.DictionaryArray) -> np.ndarray:
+    """Each cell's place in the dictionary, or -1 if it is missing."""
+    return (encoded.indices.fill_null(-1) if encoded.null_count else encoded.indices).to_numpy()
 
 
 def cell(array: pa.Array, row: int) -> Any:

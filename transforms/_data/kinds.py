@@ -47,7 +47,7 @@ def classify(column: pa.Array, *, truth: bool = False) -> np.ndarray:
     zero_first = pc.and_(pc.starts_with(words, "0"), pc.ascii_is_decimal(words))
     padded = pc.and_(zero_first, pc.greater(pc.binary_length(words), 1))
     classes[padded.to_numpy(zero_copy_only=False)] = CODE
-    return np.append(classes, MISSING)[encoded.indices.fill_null(len(words)).to_numpy()]
+    return np.append(classes, MISSING)[col.codes_of(encoded)]
 
 
 def _may_be_dates(words: pa.Array) -> np.ndarray:
@@ -277,5 +277,5 @@ def _moments(column: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     times = read_dates(words)
     blank = pc.is_in(pc.utf8_lower(words), pa.array(col.MISSING_NUMBER))
     bad = (times == NEVER) & ~blank.to_numpy(zero_copy_only=False)
-    codes = encoded.indices.fill_null(len(words)).to_numpy()
+    codes = col.codes_of(encoded)
     return np.append(times, NEVER)[codes], np.append(bad, False)[codes]
