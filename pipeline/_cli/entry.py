@@ -52,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         if rest and "beam_arguments" not in arguments:
             raise InputError(f"Unknown argument {rest[0]!r}. {suggest(rest[0], arguments.flags)}")
-        arguments.beam_arguments = rest
+        arguments.beam_arguments, arguments.own_process = rest, argv is None
         return arguments.module.run(arguments)
     except (InputError, RunError) as error:
         say(f"subtle: {error}")

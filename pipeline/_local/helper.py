@@ -20,7 +20,7 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, BinaryIO
 
-from pipeline._local.tuning import lasting_objects, tuned, without_pandas
+from pipeline._local.tuning import hide_unused_libraries, lasting_objects, tuned
 from subtle._errors import InputError, RunError
 
 _PIPE_BYTES = 1 << 20  # each read and write waits for the interpreter's lock
@@ -119,7 +119,7 @@ def _serve(log_level: int) -> None:
     records = queue.SimpleQueue[logging.LogRecord]()
     logging.getLogger().addHandler(logging.handlers.QueueHandler(records))
     logging.getLogger().setLevel(log_level)
-    without_pandas()
+    hide_unused_libraries()
     held = None
     while True:
         name, arguments = pickle.load(requests)

@@ -10,6 +10,8 @@ from typing import Any
 _ROUNDS_PER_FULL_COLLECTION = 1000
 # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD
 _MALLOC = {-1: 128 << 20, -2: 16 << 20, -3: 32 << 20}
+# Beam and Arrow load these if they can, for half a second, and go on without them if they cannot.
+_UNUSED = {"pandas", "pymongo", "google.cloud.dataflow", "apache_beam.io.gcp.bigquery"}
 
 
 @contextlib.contextmanager
@@ -37,21 +39,15 @@ def _keep_freed_memory() -> None:
                 ctypes.CDLL(None).mallopt(setting, size)
 
 
-def without_pandas() -> None:
-    """Arrow looks for pandas once, and takes a sixth of a second to load it if it is there."""
-    import pyarrow as pa
-
-    finders, sys.meta_path = sys.meta_path, [_NoPandas(), *sys.meta_path]
-    try:
-        pa.array([0])
-    finally:
-        sys.meta_path = finders
+def hide_unused_libraries() -> None:
+    """For good, so the process must be our own."""
+    sys.meta_path.insert(0, _Unused())
 
 
-class _NoPandas:
+class _Unused:
     def find_spec(self, name: str, *_: Any, **__: Any) -> None:
-        if name == "pandas":
-            raise ModuleNotFoundError(name)
+        if name in _UNUSED:
+            raise ModuleNotFoundError(f"A local run does not load {name}.", name=name)
 
 
 @contextlib.contextmanager
