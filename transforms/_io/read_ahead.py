@@ -47,12 +47,12 @@ class ReadAhead:
             )
             return not self._holds(self._rounds) and not self.stopping.is_set()
 
-    def wait_for_round(self, timeout: float) -> None:
-        """Wait for a full round or the time-out. Hold `lock`.
+    def wait_for_round(self, timeout: float, enough: Callable[[], bool] = bool) -> None:
+        """Wait for a full round, for `enough` or for the time-out. Hold `lock`.
 
         A thread's error is raised only once all that was read before it has been handed over.
         """
-        self.lock.wait_for(lambda: self._holds(1) or self.stopping.is_set(), timeout)
+        self.lock.wait_for(lambda: self._holds(1) or enough() or self.stopping.is_set(), timeout)
         if self._failure and not self.rows:
             raise self._failure
 

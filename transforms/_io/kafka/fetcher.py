@@ -85,7 +85,7 @@ class Fetcher:
             self._assign(self.position.offsets.keys() - self._assigned)
 
     def fetch(self) -> None:
-        batch = self._consumer.consume(CHUNK_ROWS // 4, 0.05)
+        batch = self._consumer.consume(CHUNK_ROWS // 10, 0.05)
         with self._ahead.lock:
             for is_data, messages in _by_kind(batch):
                 if is_data and len(self._assigned) == 1:  # spares a call for each message

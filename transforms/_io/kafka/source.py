@@ -84,14 +84,11 @@ class KafkaSource(Source):
 
     def poll(self, timeout: float) -> Poll:
         with self._ahead.lock:
-            # A round has a fixed cost, so a backlog is worked off in large ones.
-            lag = self._lag(self._fetcher.position.offsets)
-            backlog = timeout > 0 and self._ahead.rows > 0 and lag > CHUNK_ROWS
-            if backlog:
+            # A round has a fixed cost, so a backlog is worked off in large ones, to its end.
+            backlog = self._left_over or (self._ahead.rows > 0 and self._unfetched > CHUNK_ROWS)
+            if backlog and timeout > 0:
                 timeout = max(timeout, _BACKLOG_WAIT)
-            elif self._left_over:  # the end of a backlog, which has waited enough
-                timeout = 0
-            self._ahead.wait_for_round(timeout)
+            self._ahead.wait_for_round(timeout, lambda: backlog and not self._unfetched)
             batches = self._buffer.take(ROUND_ROWS, ROUND_BYTES, self._fetcher.position.stored())
             for batch in batches:
                 self._ahead.count(-batch.rows, -batch.size)
@@ -139,6 +136,10 @@ class KafkaSource(Source):
         index, count = self._share
         return sorted(partition for partition in topic_ends.ends if partition % count == index)
 
+    @property
+    def _unfetched(self) -> int:
+        return self._lag(self._fetcher.position.offsets)
+
     def _lag(self, offsets: dict[int, int]) -> int:
         ends = self._topic_ends.ends
         return sum(max((ends.get(p) or 0) - at, 0) for p, at in offsets.items())
@@ -169,6 +170,9 @@ class KafkaSource(Source):
         self._follow()
         if self._buffer.wait_for_parsers(0.2) and self._ahead.wait_for_room(0.2):
             self._fetcher.fetch()
+            with self._ahead.lock:
+                if not self._unfetched:  # a poll may be waiting for more of a backlog
+                    self._ahead.lock.notify_all()
 
 
 def _status(
