@@ -4,6 +4,7 @@ The local runners keep state only in memory, hold a stage's whole input at once,
 an unbounded source. Bounded rounds over a store get around all three with the public API.
 """
 
+import inspect
 import itertools
 import pickle
 import re
@@ -15,6 +16,7 @@ import apache_beam as beam
 from apache_beam.options.pipeline_options import DirectOptions, PipelineOptions
 from apache_beam.pipeline import PipelineVisitor
 from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+from apache_beam.transforms import core
 from apache_beam.transforms.environments import EmbeddedPythonEnvironment
 
 from pipeline._local.round import Round
@@ -28,6 +30,7 @@ from transforms._stateful import METRICS_NAMESPACE
 # Elements are handed over in memory: `Create` would pickle them into the graph.
 _running: dict[str, Round] = {}
 _shared = weakref.WeakValueDictionary[int, Settings]()
+_signatures = weakref.WeakKeyDictionary[Any, tuple[list[str], list[Any]]]()
 
 
 class RoundRunner:
@@ -111,7 +114,18 @@ class _Unmeasured(PipelineVisitor):
             value.element_type = _Unmeasured
 
 
+def _known_arguments(function: Any) -> tuple[list[str], list[Any]]:
+    """Beam inspects each method of each step several times a round, which is half its own cost."""
+    if not inspect.ismethod(function):
+        return _arguments(function)
+    if function.__func__ not in _signatures:
+        _signatures[function.__func__] = _arguments(function)
+    names, defaults = _signatures[function.__func__]
+    return list(names), list(defaults)
+
+
 beam.coders.registry.register_coder(_Unmeasured, _UnmeasuredCoder)
+_arguments, core.get_function_args_defaults = core.get_function_args_defaults, _known_arguments
 
 
 def _read(_: bytes, name: str) -> Iterator[Any]:
