@@ -6,6 +6,7 @@ import tomllib
 from pathlib import Path
 
 from subtle._errors import InputError
+from transforms._io import files
 from transforms._settings import Settings, from_document, with_files_beside
 
 MAX_BYTES = 16 << 20
@@ -15,9 +16,7 @@ def load_settings(path: str | Path) -> Settings:
     """Read a configuration file, which may be on any file system that Beam knows."""
     try:
         if "://" in str(path):
-            from apache_beam.io.filesystems import FileSystems
-
-            file = FileSystems.open(str(path))
+            file = files.file_systems().open(str(path))
         else:
             file = Path(path).open("rb")  # noqa: SIM115
         with file:

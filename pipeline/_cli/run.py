@@ -64,7 +64,7 @@ def run(arguments: argparse.Namespace) -> int:
     local = arguments.runner.lower().removesuffix("runner") in _LOCAL_RUNNERS
     check_beam_arguments(arguments.beam_arguments, arguments.flags, local=local)
     if local and arguments.own_process:
-        from pipeline._local.tuning import hide_unused_libraries
+        from pipeline._local.imports import hide_unused_libraries
 
         hide_unused_libraries()
     settings = settings_from(arguments)

@@ -20,7 +20,8 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, BinaryIO
 
-from pipeline._local.tuning import hide_unused_libraries, lasting_objects, tuned
+from pipeline._local.imports import hide_unused_libraries
+from pipeline._local.tuning import lasting_objects, tuned
 from subtle._errors import InputError, RunError
 
 _PIPE_BYTES = 1 << 20  # each read and write waits for the interpreter's lock

@@ -5,13 +5,10 @@ import ctypes
 import gc
 import sys
 from collections.abc import Iterator
-from typing import Any
 
 _ROUNDS_PER_FULL_COLLECTION = 1000
 # M_TRIM_THRESHOLD, M_TOP_PAD and M_MMAP_THRESHOLD
 _MALLOC = {-1: 128 << 20, -2: 16 << 20, -3: 32 << 20}
-# Beam and Arrow load these if they can, for half a second, and go on without them if they cannot.
-_UNUSED = {"pandas", "pymongo", "google.cloud.dataflow", "apache_beam.io.gcp.bigquery"}
 
 
 @contextlib.contextmanager
@@ -37,17 +34,6 @@ def _keep_freed_memory() -> None:
         with contextlib.suppress(AttributeError, OSError):
             for setting, size in _MALLOC.items():
                 ctypes.CDLL(None).mallopt(setting, size)
-
-
-def hide_unused_libraries() -> None:
-    """For good, so the process must be our own."""
-    sys.meta_path.insert(0, _Unused())
-
-
-class _Unused:
-    def find_spec(self, name: str, *_: Any, **__: Any) -> None:
-        if name in _UNUSED:
-            raise ModuleNotFoundError(f"A local run does not load {name}.", name=name)
 
 
 @contextlib.contextmanager

@@ -7,7 +7,7 @@ from subtle._lazy import exports
 if TYPE_CHECKING:
     from transforms._io.files.formats import missing_column, open_reader, read_table
     from transforms._io.files.header import fold
-    from transforms._io.files.location import expand, origin_of
+    from transforms._io.files.location import GCS, expand, file_systems, origin_of
     from transforms._io.files.reader import FilePart, Reader, Request
     from transforms._io.files.shuffle import ShuffledSource
     from transforms._io.files.source import FileSource

@@ -1,6 +1,8 @@
 """Where bytes come from: local files, remote files and pipes, and the globs that name them."""
 
+import contextlib
 import glob
+import importlib
 import io
 import os
 import re
@@ -16,6 +18,7 @@ from typing import Any, BinaryIO
 
 from subtle._errors import InputError, suggest
 
+GCS = "apache_beam.io.gcp.gcsfilesystem"
 PIPE_SAMPLE_BYTES = 32 << 20
 PIPE_SAMPLE_SECONDS = 1.0
 _GATHER_SECONDS = 0.05
@@ -67,6 +70,15 @@ class Origin:
         """Wake any reader that is waiting, and release what is held."""
 
 
+def file_systems() -> Any:
+    """Beam's `FileSystems`, with that of gs://, which a local run leaves out until now."""
+    from apache_beam.io.filesystems import FileSystems
+
+    with contextlib.suppress(ImportError):  # Beam then says what to install
+        importlib.import_module(GCS)
+    return FileSystems
+
+
 class Remote(Origin):
     """A file on a system that Beam knows, such as gs://."""
 
@@ -75,10 +87,9 @@ class Remote(Origin):
 
     def open(self) -> BinaryIO:
         from apache_beam.io.filesystem import CompressionTypes
-        from apache_beam.io.filesystems import FileSystems
 
         try:
-            return FileSystems.open(self.name, compression_type=CompressionTypes.UNCOMPRESSED)
+            return file_systems().open(self.name, compression_type=CompressionTypes.UNCOMPRESSED)
         except (OSError, ValueError) as error:
             raise InputError(f"Cannot read {self.name}: {error}") from None
 
@@ -232,10 +243,8 @@ def _match(pattern: str) -> list[str]:
 
 
 def _match_remote(pattern: str) -> list[str]:
-    from apache_beam.io.filesystems import FileSystems
-
     try:
-        found = FileSystems.match([pattern])[0].metadata_list
+        found = file_systems().match([pattern])[0].metadata_list
     except (OSError, ValueError) as error:
         raise InputError(f"Cannot list {pattern}: {error}") from None
     if not found:
