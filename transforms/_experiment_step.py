@@ -34,26 +34,34 @@ class _TestFn(RoundDoFn):
         if self._store is None or self._store.schedule is None:
             return None
         turn = self._store.schedule.turn(key, waiting)
-        return _metered(key, turn) if turn else []
+        return _counted(turn) if turn else []
 
 
 class _Metered(Turns):
     def advance(self, packets: list[Packet]) -> Iterator[Any]:
-        return _metered(self.key, self.take(packets))
+        turn = self.take(packets)
+        _show(self.key, turn)
+        return _counted(turn)
 
 
-def _metered(key: str, turn: Turn) -> Iterator[Any]:
+def _counted(turn: Turn) -> Iterator[Any]:
     """Sort a turn's outputs for Beam, and mirror its counts in Beam metrics."""
+    counts = turn.counted.copy()
     for output in turn.outputs:
         if output["type"] == "dead_letter":
             yield beam.pvalue.TaggedOutput("dead", output)
-            continue
-        Metrics.counter(METRICS_NAMESPACE, f"{output['type']}_events").inc()
+        else:
+            counts[f"{output['type']}_events"] += 1
+            yield output
+    for name, amount in counts.items():
+        Metrics.counter(METRICS_NAMESPACE, name).inc(amount)
+
+
+def _show(key: str, turn: Turn) -> None:
+    """Metrics for each test and key. A local run reads its state instead."""
+    for output in turn.outputs:
         if "n" in output:
             _gauge(output)
-        yield output
-    for name, amount in turn.counted.items():
-        Metrics.counter(METRICS_NAMESPACE, name).inc(amount)
     for name, amount in turn.usage._asdict().items() if turn.usage else ():
         Metrics.counter(_USAGE_NAMESPACE, f"{name}/{key}").inc(amount)
 
