@@ -15,11 +15,8 @@ MAX_BYTES = 16 << 20
 def load_settings(path: str | Path) -> Settings:
     """Read a configuration file, which may be on any file system that Beam knows."""
     try:
-        if "://" in str(path):
-            file = files.file_systems().open(str(path))
-        else:
-            file = Path(path).open("rb")  # noqa: SIM115
-        with file:
+        remote = "://" in str(path)
+        with files.file_systems().open(str(path)) if remote else Path(path).open("rb") as file:
             data = file.read(MAX_BYTES + 1)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or error
