@@ -102,6 +102,16 @@ def test_a_backlog_comes_parsed_in_bounded_rounds_and_is_marked_behind(kafka, mo
     assert [letter.position for letter in reader.letters] + reader.positions == list(range(150_000))
 
 
+def test_the_end_of_a_backlog_does_not_wait_for_a_full_round(kafka, monkeypatch):
+    monkeypatch.setattr(source, "ROUND_ROWS", 50_000)
+    monkeypatch.setattr(source, "_BACKLOG_WAIT", patience := 120)
+    topic = kafka.create_topic()
+    kafka.produce(topic, numbered(0, 135_000))
+    began = time.monotonic()
+    assert read_all(kafka.url(topic), 135_000).positions == list(range(135_000))
+    assert time.monotonic() < began + patience
+
+
 def test_only_committed_transactions_are_read_and_an_open_one_is_behind(kafka):
     topic = kafka.create_topic()
     producer = Producer({**kafka.client_settings, "transactional.id": unique("writer")})

@@ -1,11 +1,11 @@
 """State written by each released format must open whole. Never rewrite a released fixture.
 
-`python -m tests.pipeline.test_released_state` writes the fixture of a new format.
+`python -m tests.pipeline.test_released_state` writes the fixtures of a new format.
 """
 
+import contextlib
 import hashlib
 import json
-import os
 import shutil
 import sys
 import tempfile
@@ -17,6 +17,9 @@ import pyarrow as pa
 import pytest
 
 from pipeline._cli import main
+from pipeline._local import schedule
+from pipeline._local.reader import StateReader
+from pipeline._status.progress import Progress
 from subtle._stored import FORMAT_VERSION
 from tests.support.runs import read_lines
 from transforms._data.packets import Packet
@@ -77,6 +80,22 @@ def test_a_state_folder_goes_on(version, tmp_path, monkeypatch, capsys):
     assert f"{3 * AFTER + 900:,} rows used." in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+def test_rows_that_were_put_off_are_used(version, tmp_path, monkeypatch):
+    found = []
+    for folder in (tmp_path / "stored", tmp_path / "fresh"):
+        folder.mkdir()
+        monkeypatch.chdir(folder)
+        if not found:
+            shutil.unpack_archive(STORED / f"put-off-format-{version}.zip", folder)
+            with StateReader("state") as state:
+                assert state.keys("put off") == ["*", "also_quiet", "new", "quiet"]
+        after = pipe_through(AFTER, folder)
+        last = {e["experiment"]: e for e in after if e["type"] in ("progress", "rule_checked")}
+        found.append({name: e["n"] + e.get("fresh_rows", 0) for name, e in last.items()})
+    assert found[0] == found[1] == dict.fromkeys(METHODS, AFTER) | {"new": 900}
+
+
 def test_a_cluster_log_and_a_buffered_packet_of_format_1_open():
     log = mock.Mock(read=lambda: [b"\x01\x00\x01\x04\x00\x00\x00headvalue"])
     assert dict(LoggedCells(log)) == {"head": b"value"}
@@ -85,13 +104,27 @@ def test_a_cluster_log_and_a_buffered_packet_of_format_1_open():
     assert (packet.kind, packet.header, packet.table.to_pydict()) == ("rows", {"a": 1}, {"b": [2]})
 
 
-if __name__ == "__main__":
+@contextlib.contextmanager
+def fixture_of(name):
+    """Of the folder that the block leaves."""
     with (
         tempfile.TemporaryDirectory() as scratch,
-        zipfile.ZipFile(STORED / f"state-format-{FORMAT_VERSION}.zip", "x", 8) as archive,
+        contextlib.chdir(scratch),
+        zipfile.ZipFile(STORED / f"{name}-format-{FORMAT_VERSION}.zip", "x", 8) as archive,
     ):
-        os.chdir(scratch)
-        pipe_through(BEFORE, Path(scratch))
+        yield archive
         for name in ("state/state.sqlite", "state/format", "events.jsonl"):
             archive.write(name)
+
+
+if __name__ == "__main__":
+    with (
+        fixture_of("put-off"),
+        contextlib.suppress(SystemExit),
+        mock.patch.object(schedule, "_TURNS", 1),
+        mock.patch.object(Progress, "observe", side_effect=SystemExit),  # after one round
+    ):
+        pipe_through(BEFORE, Path())
+    with fixture_of("state") as archive:
+        pipe_through(BEFORE, Path())
         archive.writestr("packet.bin", Packet("rows", {"a": 1}, pa.table({"b": [2]})).encode())

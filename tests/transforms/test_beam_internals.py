@@ -18,6 +18,7 @@ from apache_beam.transforms.environments import EmbeddedPythonEnvironment
 from apache_beam.transforms.userstate import get_dofn_specs
 
 from pipeline._cluster.options import Runner, beam_options
+from pipeline._local import runner
 from tests.support import dataflow
 from tests.support.analysis import experiment
 from transforms import DetectSubgroups, Settings
@@ -101,3 +102,13 @@ def test_the_in_process_runner_runs_a_graph_that_was_built_before():
         copy = model.Pipeline.FromString(graph.SerializeToString())
         FnApiRunner().run_via_runner_api(copy, PipelineOptions([]))
     assert sink.seen == [b"", b""]
+
+
+def test_the_signatures_that_a_local_run_keeps_are_those_that_beam_asks_for():
+    step = _TestFn(SETTINGS, None)
+    runner._signatures.clear()
+    get_dofn_specs(step)
+    assert _TestFn.close_round in runner._signatures
+    for method in (step.process, step.close_round, _TestFn.process):
+        runner._known_arguments(method)[0].clear()  # a caller may change what it is given
+        assert runner._known_arguments(method) == runner._arguments(method)
