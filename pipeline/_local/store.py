@@ -151,6 +151,8 @@ class LocalStore(StateFolder):
             run(f"PRAGMA user_version = {FORMAT_VERSION}")
             run("PRAGMA wal_checkpoint")
         run(f"PRAGMA synchronous = {'FULL' if durable else 'OFF'}")
+        # Some builds would overwrite each deleted cell, which doubles what a round writes.
+        run("PRAGMA secure_delete = FAST")
         run(f"PRAGMA journal_size_limit = {64 << 20}")
         if run("PRAGMA integrity_check(1)").fetchone() != ("ok",):
             raise self._damaged("the database fails its integrity check")
