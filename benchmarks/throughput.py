@@ -20,6 +20,7 @@ from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from statistics import fmean
 
 from pipeline._synthetic import Stream
 from subtle import SubgroupTest
@@ -169,15 +170,15 @@ def experiments(bench: Bench) -> Iterator[str]:
 
 
 def thousands(bench: Bench) -> Iterator[str]:
-    """With the same rows in each experiment."""
+    """With the same rows in each experiment. The short runs go before and after the long one."""
+    small, large = (bench.data(bench.rows * count // 200, count) for count in (200, 2000))
     for method in bench.methods:
-        few, many = (
-            bench.run(bench.data(bench.rows * count // 200, count), method, repeats=1)
-            for count in (200, 2000)
-        )
+        order = [*[small] * 3, large, *[small] * 3]
+        costs = [bench.run(data, method, repeats=1) for data in order]
+        many, few = costs.pop(3), sorted(cost.seconds for cost in costs)
         yield (
-            f"{method}, 2,000 experiments: {many}: {many.seconds / few.seconds:.1f} times 200, "
-            f"which take {few} (targets 11 times, 4 GB)"
+            f"{method}, 2,000 experiments: {many}: {many.seconds / fmean(few):.1f} times 200, "
+            f"which take {few[0]:.1f} to {few[-1]:.1f} s (targets 11 times, 4 GB)"
         )
 
 
