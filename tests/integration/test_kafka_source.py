@@ -2,6 +2,7 @@
 
 import contextlib
 import gc
+import itertools
 import json
 import logging
 import signal
@@ -10,10 +11,17 @@ import threading
 import time
 from base64 import urlsafe_b64encode
 from collections import Counter
+from concurrent.futures import Future
 from types import SimpleNamespace
 
 import pytest
-from confluent_kafka import ConsumerGroupTopicPartitions, Producer, TopicPartition
+from confluent_kafka import (
+    ConsumerGroupTopicPartitions,
+    KafkaError,
+    KafkaException,
+    Producer,
+    TopicPartition,
+)
 from confluent_kafka.admin import NewPartitions
 
 from subtle._errors import InputError, RunError
@@ -230,6 +238,27 @@ def test_a_peek_takes_the_latest_messages_of_every_partition(kafka):
     kafka.produce(topic, numbered(100, 105), 1)
     payloads = [p for block in peek(kafka.url(topic), limit=30) for p in block.payloads]
     assert sorted(payloads) == sorted(numbered(75, 105))
+
+
+@pytest.mark.parametrize("refusals", [3, 10_000])
+def test_a_start_waits_a_little_for_a_new_leader(kafka, monkeypatch, refusals):
+    topic = kafka.create_topic()
+    kafka.produce(topic, numbered(0, 10))
+    ask, asked = kafka_topic.Topic._list_offsets, itertools.count()
+
+    def refusing(self, partitions, which):
+        if next(asked) >= refusals:
+            return ask(self, partitions, which)
+        refused = Future()
+        refused.set_exception(KafkaException(KafkaError(KafkaError.NOT_LEADER_FOR_PARTITION)))
+        return dict.fromkeys(partitions, refused)
+
+    monkeypatch.setattr(kafka_topic.Topic, "_list_offsets", refusing)
+    if refusals == 3:
+        assert read_all(kafka.url(topic), 10).payloads == list(numbered(0, 10))
+    else:
+        with pytest.raises(RunError, match="Not leader"):
+            read_all(kafka.url(topic), 10)
 
 
 def test_a_log_shorter_than_the_saved_offset_is_an_error(kafka):

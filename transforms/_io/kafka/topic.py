@@ -23,6 +23,7 @@ ANSWER_SECONDS = 15.0
 
 _ATTEMPTS = 3
 _DESCRIBE_SECONDS = 60.0
+_NEW_LEADER_SECONDS = 3.0  # a broker is named as a leader a moment before it answers as one
 _SECURITY_ERRORS = {"_AUTHENTICATION", "_SSL", "SASL_AUTHENTICATION_FAILED"}
 
 
@@ -66,10 +67,15 @@ class Topic:
 
     def offsets(self, partitions: list[int], *, latest: bool) -> dict[int, int]:
         """Where each partition begins, or ends."""
-        futures = self._list_offsets(
-            partitions, OffsetSpec.latest() if latest else OffsetSpec.earliest()
-        )
-        return {partition: self._answer(future).offset for partition, future in futures.items()}
+        which = OffsetSpec.latest() if latest else OffsetSpec.earliest()
+        deadline = time.monotonic() + _NEW_LEADER_SECONDS
+        while True:
+            futures = self._list_offsets(partitions, which)
+            try:
+                return {number: self._answer(future).offset for number, future in futures.items()}
+            except NoAnswer:
+                if time.monotonic() > deadline or self._stopping.wait(0.1):
+                    raise
 
     def cleanup_policy(self) -> str | None:
         """Whether old messages are deleted, compacted or both. None if the brokers will not say."""
