@@ -81,7 +81,7 @@ class Balance:
 
 def _keep_to_one_arm(codes: np.ndarray, pair: _Pair) -> bool:
     sizes = np.bincount(codes)
-    repeated = (sizes[1:] > 1).nonzero()[0] + 1
+    repeated = np.flatnonzero(sizes[1:] > 1) + 1
     if len(repeated) < 2 * _LEAST_VALUES:
         return False
     size, treated = sizes[repeated], np.bincount(codes, pair.treated)[repeated]
@@ -101,15 +101,11 @@ def groups_of(column: ColumnProfile) -> np.ndarray:
     if column.kind in ("categorical", None):
         return column.codes
     values = column.numbers
-    present = ~np.isnan(values)
-    known = np.sort(values[present])
-    if len(edges := _distinct(known)) > _MANY_VALUES:
-        edges = _distinct(known[np.arange(11) * (len(known) - 1) // 10])
-    return (edges.searchsorted(values) + 1) * present
-
-
-def _distinct(ascending: np.ndarray) -> np.ndarray:
-    return np.concatenate((ascending[:1], ascending[1:][ascending[1:] != ascending[:-1]]))
+    known = values[~np.isnan(values)]
+    edges = np.unique(known)
+    if len(edges) > _MANY_VALUES:
+        edges = np.unique(np.sort(known)[np.arange(11) * (len(known) - 1) // 10])
+    return np.where(np.isnan(values), 0, np.searchsorted(edges, values) + 1)
 
 
 def _chi_squared(
