@@ -215,7 +215,8 @@ def set_aside(element: Keyed, step: str, store: Store) -> Keyed:
     """Keep a packet for a local `step`, and send on only its key. A shuffle copies it twice."""
     key, data = element
     packets = _waiting.setdefault(store, {}).setdefault(step, {}).setdefault(key, [])
-    packets += [data] if data else []
+    if data:
+        packets.append(data)
     return key, b""
 
 

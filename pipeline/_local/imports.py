@@ -22,5 +22,6 @@ class _Hider:
 
     def find_spec(self, name: str, *_: Any, **__: Any) -> None:
         if name in self._hidden:
-            self._hidden -= {files.GCS} & {name}  # Beam asks once. A remote file asks again
+            if name == files.GCS:  # Beam asks once. A remote file asks again
+                self._hidden.remove(name)
             raise ModuleNotFoundError(f"A local run does not load {name}.", name=name)

@@ -16,6 +16,7 @@ POLL_ROWS = 250_000
 POLL_BYTES = 64 << 20
 POLL_LETTERS = 25_000
 _LARGEST_SCALE = 8
+_ROOM = 1.01  # polls that may be read ahead
 _PATIENCE_SECONDS = 2.0
 _IDENTITY_BYTES = 64 << 10
 
@@ -55,7 +56,7 @@ class FileSource(Source):
         self._fraction: float | None = None
         self._ahead: deque[tuple[Advance, float]] = deque()
         self._load = 0.0  # in polls
-        self._room = 1.01
+        self._room = _ROOM
         self._ended = self._closed = False
         self._failure: BaseException | None = None
         self._change = threading.Condition()
@@ -90,7 +91,7 @@ class FileSource(Source):
                     step, weight = self._ahead.popleft()
                     steps.append(step)
                     load += weight
-                self._load, self._room = sum(weight for _, weight in self._ahead), 1.01
+                self._load, self._room = sum(weight for _, weight in self._ahead), _ROOM
                 self._change.notify_all()
             if self._failure is not None and not steps:
                 raise self._failure
