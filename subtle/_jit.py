@@ -1,5 +1,7 @@
-"""Compilation of the few loops that NumPy cannot express."""
+"""Compilation of the loops that NumPy cannot express, or only in many small calls."""
 
+import functools
+import hashlib
 import os
 import stat
 import tempfile
@@ -12,6 +14,7 @@ import numba
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` on first use: one thread, no GIL, cached on disk where possible."""
+    function.__qualname__ += f"_{_sources_digest()}"  # which names its files in the cache
     compile_cached = numba.njit(nogil=True, cache=True, error_model="numpy")
     try:
         return compile_cached(function)
@@ -24,6 +27,13 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return compile_cached(function)
     finally:
         numba.config.CACHE_DIR = configured
+
+
+@functools.cache
+def _sources_digest() -> str:
+    """numba watches only a kernel's own file, yet compiles in what it uses of others."""
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    return hashlib.sha256(b"".join(text for text in sources if b"@kernel" in text)).hexdigest()[:8]
 
 
 def _private_folder() -> Path | None:

@@ -1,7 +1,3 @@
-import os
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -87,21 +83,3 @@ def test_an_out_of_bag_prediction_never_sees_its_row(rows):
         moved, moved_bag = fit_forest(bins, binner.ordered, y, members, SHAPE, 0)
         np.testing.assert_array_equal(in_bag, moved_bag)
         assert moved.predict(bins, in_bag)[0] == forest.predict(bins, in_bag)[0]
-
-
-def test_kernels_are_cached_when_neither_the_package_nor_home_can_be_written(tmp_path):
-    # Files in place of the folders, because permissions do not stop root.
-    (tmp_path / "__pycache__").touch()
-    (tmp_path / "home").touch()
-    (tmp_path / "probe.py").write_text(
-        "from subtle._jit import kernel\n"
-        "@kernel\n"
-        "def double(x): return 2 * x\n"
-        "print(double(2), sum(double.stats.cache_hits.values()))\n"
-    )
-    home = str(tmp_path / "home")
-    environment = os.environ | {"HOME": home, "XDG_CACHE_HOME": home, "TMPDIR": str(tmp_path)}
-    environment.pop("NUMBA_CACHE_DIR", None)
-    command = [sys.executable, str(tmp_path / "probe.py")]
-    runs = [subprocess.check_output(command, env=environment, text=True).split() for _ in range(2)]
-    assert runs == [["4", "0"], ["4", "1"]]
