@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.extending import register_jitable
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -29,11 +30,16 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         numba.config.CACHE_DIR = configured
 
 
+def subroutine(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let kernels call `function`. With no way in from Python, it compiles sooner."""
+    return register_jitable(error_model="numpy")(function)
+
+
 @functools.cache
 def _sources_digest() -> str:
     """numba watches only a kernel's own file, yet compiles in what it uses of others."""
     sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    return hashlib.sha256(b"".join(text for text in sources if b"@kernel" in text)).hexdigest()[:8]
+    return hashlib.sha256(b"".join(text for text in sources if b"._jit" in text)).hexdigest()[:8]
 
 
 def _private_folder() -> Path | None:

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subtle._jit import kernel
+from subtle._jit import kernel, subroutine
 
 _FIRST_VALUES = 50
 # A column's slots: first its earliest levels or its ranges, which divide up all its rows.
@@ -69,7 +69,7 @@ class Balance:
         return Segment(level, limits, int(rows), int(treated), float(expected))
 
 
-@kernel
+@subroutine
 def add_block(
     sums: np.ndarray,
     votes: np.ndarray,
@@ -125,7 +125,7 @@ def add_block(
     return cut_count
 
 
-@kernel
+@subroutine
 def _collect(cuts: np.ndarray, held: int, values: np.ndarray) -> int:
     """Gather a column's first values, and make cuts of them once there are enough."""
     for row in range(len(values)):
@@ -152,7 +152,7 @@ def _collect(cuts: np.ndarray, held: int, values: np.ndarray) -> int:
     return count + 1
 
 
-@kernel
+@subroutine
 def _beyond_each_cut(block: np.ndarray, count: int) -> None:
     """Sum the ranges below each low cut, and those above each high one."""
     for term in range(4 if count > 0 else 0):
@@ -177,7 +177,7 @@ def _limits(slot: int, cuts: list[float]) -> list[tuple[str, float]]:
     return [*lower[first], *upper[last]]
 
 
-@kernel
+@subroutine
 def is_unbalanced(sums: np.ndarray, categorical: bool, cut_count: int, limit: float) -> bool:
     """Whether a column's evidence has reached `limit`. Only segments that stand out are added."""
     evidence, notable = 0.0, math.log(limit) + 8

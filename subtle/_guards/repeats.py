@@ -14,7 +14,7 @@ import math
 
 import numpy as np
 
-from subtle._jit import kernel
+from subtle._jit import kernel, subroutine
 
 _HALF = 128
 _EMPTY = 2**32 - 1
@@ -45,7 +45,7 @@ class Repeats:
         return found[np.argsort(-bold[found] * np.where(like_ids[found], 100, 1))].tolist()
 
 
-@kernel
+@subroutine
 def bet_on_block(
     keys: np.ndarray,
     counts: np.ndarray,

@@ -9,7 +9,7 @@ import numpy as np
 
 from subtle._guards.balance import Balance, Segment, add_block, is_unbalanced
 from subtle._guards.repeats import Repeats, are_common, bet_on_block
-from subtle._jit import kernel
+from subtle._jit import kernel, subroutine
 from subtle._models.covariates import Encoder
 from subtle._stored import pack, unpack
 
@@ -183,12 +183,12 @@ def _watch(
     return found
 
 
-@kernel
+@subroutine
 def _granted_after(rows: float) -> float:
     return math.pow(1 + rows / 20, -0.25)
 
 
-@kernel
+@subroutine
 def _open_block(
     treated: np.ndarray,
     given: np.ndarray,

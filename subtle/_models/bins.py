@@ -6,16 +6,19 @@ features, its levels ranked by mean outcome and by mean effect.
 """
 
 from dataclasses import dataclass
+from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 
-from subtle._jit import kernel
+from subtle._jit import kernel, subroutine
 
 BINS = 32
 _EDGES = BINS - 2
 _NUMBER, _LEVEL, _MEAN_OUTCOME, _MEAN_EFFECT = range(4)
 _FEW_LEVELS = 6
 _QUANTILE_ROWS = 8192
+_NO_LOOKUP = np.empty(0, np.uint8)
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,13 @@ class Binner:
         return bins
 
 
+class _Feature(NamedTuple):
+    column: int
+    role: int
+    lookup: np.ndarray
+    bins: np.ndarray | None = None  # of the training rows, unless the lookup gives them
+
+
 def fit_bins(
     values: np.ndarray, categorical: np.ndarray, outcome: np.ndarray, contrast: np.ndarray
 ) -> tuple[Binner, np.ndarray]:
@@ -46,28 +56,32 @@ def fit_bins(
 
     `outcome` and `contrast` (a crude effect score), both centred, rank the levels.
     """
-    numeric = np.flatnonzero(~categorical)
-    edges, bins = _cut(values[numeric])
-    columns, roles = list(numeric), [_NUMBER] * len(numeric)
-    all_bins, lookups = [bins], [np.empty(0, np.uint8)] * len(numeric)
-    for column in np.flatnonzero(categorical):
-        for role, lookup, level_bins in _level_features(values[column], outcome, contrast):
-            columns.append(column)
-            roles.append(role)
-            lookups.append(lookup)
-            all_bins.append(level_bins[None])
-    bins = np.concatenate(all_bins)
-    edges = np.concatenate([edges, np.full((len(bins) - len(edges), _EDGES), np.inf, np.float32)])
-    varying = np.flatnonzero((bins != bins[:, :1]).any(axis=1))
-    lookups = [np.empty(0, np.uint8)] + [lookups[feature] for feature in varying]
-    binner = Binner(
-        column=np.array(columns, np.int64)[varying],
-        role=np.array(roles, np.int64)[varying],
-        edges=edges[varying],
+    numeric = np.flatnonzero(~categorical).tolist()
+    edges = quantile_edges(values[numeric], _EDGES)
+    features = [_Feature(column, _NUMBER, _NO_LOOKUP) for column in numeric]
+    for column in np.flatnonzero(categorical).tolist():
+        features += _level_features(column, values[column], outcome, contrast)
+    binner = _binner(features, edges)
+    bins = binner.transform(values)
+    for index, feature in enumerate(features):
+        if feature.bins is not None:
+            bins[index] = feature.bins
+    if len(kept := varying(bins)) == len(features):
+        return binner, bins
+    return _binner([features[index] for index in kept], binner.edges[kept]), bins[kept]
+
+
+def _binner(features: list[_Feature], edges: np.ndarray) -> Binner:
+    """`edges` are those of the first features."""
+    padded = np.full((len(features), _EDGES), np.inf, np.float32)
+    padded[: len(edges)], lookups = edges, [_NO_LOOKUP, *(each.lookup for each in features)]
+    return Binner(
+        column=np.array([each.column for each in features], np.int64),
+        role=np.array([each.role for each in features], np.int64),
+        edges=padded,
         lookup=np.concatenate(lookups),
-        offset=np.cumsum([len(lookup) for lookup in lookups], dtype=np.int64),
+        offset=np.fromiter(accumulate(map(len, lookups)), np.int64),
     )
-    return binner, bins[varying]
 
 
 def quantile_edges(values: np.ndarray, most: int) -> np.ndarray:
@@ -78,33 +92,56 @@ def quantile_edges(values: np.ndarray, most: int) -> np.ndarray:
     return edges
 
 
-def _cut(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the edges and the bins of numeric features."""
-    count, edges = len(values), quantile_edges(values, _EDGES)
-    numbers, zeros = np.arange(count, dtype=np.int64), np.zeros(count + 1, np.int64)
-    return edges, Binner(numbers, zeros[1:], edges, np.empty(0, np.uint8), zeros).transform(values)
-
-
 def _level_features(
-    column: np.ndarray, outcome: np.ndarray, contrast: np.ndarray
-) -> list[tuple[int, np.ndarray, np.ndarray]]:
-    missing = np.isnan(column)
-    slots = np.where(missing, 0, column + 1).astype(np.int64)  # slot 0: missing or without a code
-    counts = np.bincount(slots, minlength=1)
-    counts[0] = 0
-    common = np.argsort(-counts, kind="stable")[:_EDGES]
-    common = common[counts[common] >= 3]
-    lookup = np.ones(len(counts), np.uint8)
-    lookup[common] = np.arange(2, 2 + len(common))
-    features = [(_LEVEL, lookup, lookup[slots] * ~missing)]
+    column: int, codes: np.ndarray, outcome: np.ndarray, contrast: np.ndarray
+) -> list[_Feature]:
+    counts, ranks = rank_levels(np.ascontiguousarray(codes), _EDGES, 3)
+    features = [_Feature(column, _LEVEL, np.array([1, *ranks.tolist()], np.uint8))]
     if np.count_nonzero(counts) > _FEW_LEVELS:
+        missing = np.isnan(codes)
+        slots = np.where(missing, 0, codes + 1).astype(np.int64)  # 0: missing or without a code
         for role, target in ((_MEAN_OUTCOME, outcome), (_MEAN_EFFECT, contrast)):
-            earlier, final = np.zeros((1, len(slots)), np.float32), np.zeros(len(counts))
-            _running_means(slots, target, earlier[0], final, np.zeros(len(counts)))
-            edges, bins = _cut(earlier)
+            earlier, final = np.zeros((1, len(slots)), np.float32), np.zeros(1 + len(counts))
+            _running_means(slots, target, earlier[0], final, np.zeros(len(final)))
+            edges = quantile_edges(earlier, _EDGES)
+            bins = _binner([_Feature(0, _NUMBER, _NO_LOOKUP)], edges).transform(earlier)
             lookup = (1 + np.searchsorted(edges[0], final.astype(np.float32))).astype(np.uint8)
-            features.append((role, lookup, bins[0] * ~missing))
+            features.append(_Feature(column, role, lookup, bins[0] * ~missing))
     return features
+
+
+@kernel
+def rank_levels(codes: np.ndarray, most: int, least_rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Count each code's rows, and number the `most` common from 2 up. The others share 1."""
+    levels = 0
+    for code in codes:
+        levels = int(code) + 1 if code >= levels else levels
+    counts, ranks = np.zeros(levels, np.int64), np.ones(levels, np.int64)
+    for code in codes:
+        if code >= 0:
+            counts[int(code)] += 1
+    for rank in range(2, 2 + most):
+        best, rows = -1, least_rows - 1
+        for level in range(levels):
+            if ranks[level] == 1 and counts[level] > rows:
+                best, rows = level, counts[level]
+        if best < 0:
+            break
+        ranks[best] = rank
+    return counts, ranks
+
+
+@kernel
+def varying(values: np.ndarray) -> np.ndarray:
+    """The features whose rows are not all alike, or all missing."""
+    found, count = np.empty(len(values), np.int64), 0
+    for feature in range(len(values)):
+        own = values[feature]
+        for value in own:
+            if value != own[0] and (value == value or own[0] == own[0]):
+                found[count], count = feature, count + 1
+                break
+    return found[:count]
 
 
 @kernel
@@ -143,7 +180,7 @@ def _find_edges(ascending: np.ndarray, edges: np.ndarray) -> None:
             edges[feature, found] = values[start - 1]
 
 
-@kernel
+@subroutine
 def _after(ascending: np.ndarray, value: float, low: int, high: int) -> int:
     """The first place from `low` to `high` that holds more than `value`, or NaN."""
     while low < high:

@@ -27,14 +27,15 @@ class Encoder:
     """
 
     def __init__(self) -> None:
-        self.names: list[str] | None = None
-        self.kinds: list[str | None] = []
+        self._describe(None, [])
         self.revision = 0  # grows with every change
         self._codes: list[dict[str, int]] = []
 
-    @property
-    def categorical(self) -> np.ndarray:
-        return np.array([kind == "categorical" for kind in self.kinds], bool)
+    def _describe(self, names: list[str] | None, kinds: list[str | None]) -> None:
+        self.names, self.kinds = names, kinds
+        self.categorical = np.array([kind == "categorical" for kind in kinds], bool)
+        self._level_limit = max(32, min(_MAX_LEVELS, _MAX_LEVELS_IN_ALL // max(len(kinds), 1)))
+        self._reused_from = self._level_limit * 3 // 4
 
     def read(self, covariates: Any, rows: int) -> list[Column]:
         """Check one call's covariates against the earlier ones. An error changes nothing."""
@@ -58,7 +59,8 @@ class Encoder:
             kinds[index] = kind
         if self.names is None or kinds != self.kinds:
             self._codes = self._codes or [{} for _ in names]
-            self.names, self.kinds, self.revision = names, kinds, self.revision + 1
+            self._describe(names, kinds)
+            self.revision += 1
         return [given.arrays[at] for at in order]
 
     def encode(
@@ -77,7 +79,7 @@ class Encoder:
     def _encode_levels(self, index: int, column: Categories) -> np.ndarray:
         codes, limit = self._codes[index], self._level_limit
         if column.few is not None and all(name in codes for name in column.few):
-            return np.array([*map(codes.get, column.few), np.nan], np.float32)[column.indices]
+            return np.array([*map(codes.get, column.few), np.nan], np.float32).take(column.indices)
         present = pc.unique(column.indices).to_numpy()  # in order of first appearance
         present = present[present < len(column.levels)]
         free = None
@@ -97,10 +99,6 @@ class Encoder:
         lookup = np.empty(len(column.levels) + 1, np.float32)
         lookup[present], lookup[-1] = found, np.nan
         return lookup[column.indices]
-
-    @property
-    def _level_limit(self) -> int:
-        return max(32, min(_MAX_LEVELS, _MAX_LEVELS_IN_ALL // len(self.kinds)))
 
     def make_room(self, values: np.ndarray) -> bool:
         """Free the codes of the rarest levels of full columns, in the training `values` too."""
@@ -137,10 +135,6 @@ class Encoder:
             if isinstance(column, Categories)
         )
 
-    @property
-    def _reused_from(self) -> int:
-        return self._level_limit * 3 // 4
-
     def type_of(self, index: int) -> dict[str, str]:
         """What a rule's node must say of a column that is not a plain number."""
         kind = self.kinds[index]
@@ -154,7 +148,7 @@ class Encoder:
     def from_bytes(cls, data: bytes) -> "Encoder":
         header, _ = _stored.unpack("covariates", data)
         encoder = cls()
-        encoder.names, encoder.kinds = header["names"], header["kinds"]
+        encoder._describe(header["names"], header["kinds"])
         encoder._codes = header["codes"]
         return encoder
 

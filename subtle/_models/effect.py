@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from subtle import _stored
+from subtle._jit import kernel, subroutine
 from subtle._models.bins import Binner, fit_bins
 from subtle._models.forest import Forest, Shape, fit_forest
 from subtle._models.rows import Rows
@@ -53,9 +54,8 @@ class Prediction:
 
     def scores(self, rows: Rows) -> np.ndarray:
         """Each row's AIPW estimate of its own gain."""
-        chance = rows.propensity
-        residual = rows.outcome - self.centre(chance)
-        return (rows.treated - chance) / (chance * (1 - chance)) * residual - self.cost
+        vectors = rows.treated, rows.outcome, rows.propensity, self.control, self.effect
+        return _scores(*vectors, self.cost)
 
     def weighted(self, rows: Rows) -> np.ndarray:
         """The scores times p(1 − p), which keeps them bounded however unequal the arms are."""
@@ -69,6 +69,31 @@ class Prediction:
 
 # Gives some earlier rows with what is now predicted for them, if that has changed since the fit.
 Probe = Callable[[], tuple[Rows, Prediction] | None]
+
+
+@subroutine
+def aipw_score(
+    treated: bool, outcome: float, chance: float, control: float, effect: float
+) -> float:
+    centre = control + (1 - chance) * effect
+    return (treated - chance) / (chance * (1 - chance)) * (outcome - centre)
+
+
+@kernel
+def _scores(
+    treated: np.ndarray,
+    outcome: np.ndarray,
+    chance: np.ndarray,
+    control: np.ndarray,
+    effect: np.ndarray,
+    cost: float,
+) -> np.ndarray:
+    scores = np.empty(len(treated))
+    for at in range(len(scores)):
+        scores[at] = (
+            aipw_score(treated[at], outcome[at], chance[at], control[at], effect[at]) - cost
+        )
+    return scores
 
 
 def difference(control: np.ndarray, treatment: np.ndarray, cost: float) -> Prediction:
@@ -95,31 +120,30 @@ class ForestModel:
         bins = self.binner.transform(values)
         grown = [forest.predict(bins) for forest in self.forests]
         if self.tilts is None:
-            return self.combine(values, grown, guess, cost)
+            return self.combine(self.slopes.predict(values), grown, guess, cost)
         own = self.tilts[np.arange(len(bins))[:, None], bins].sum(axis=0) + self.tilts[-1, 0]
         split, linear = own.T
         bold = split + grown[2] * (_FAITH * self.numbers["unit"])
-        prediction = self.combine(values, grown, Guess(split, split), cost)
+        prediction = self.combine(self.slopes.predict(values), grown, Guess(split, split), cost)
         return replace(prediction, experts=(split, linear, bold))
 
     def combine(
-        self, values: np.ndarray, grown: list[np.ndarray], guess: Guess | None, cost: float
+        self, linear: np.ndarray, grown: list[np.ndarray], guess: Guess | None, cost: float
     ) -> Prediction:
-        """`grown` has what each forest says."""
+        """`linear` is what the slopes say, and `grown` what each forest does."""
         number, unit = self.numbers, self.numbers["unit"]
         if "baseline_trust" not in number:
             control, treatment = (number["mean"] + arm * unit for arm in grown)
             return difference(control, treatment, cost)
-        pooled = grown[0] + number["share"] * (grown[1] - grown[0])
-        baseline = number["mean"] + pooled * (number["baseline_trust"] * unit)
-        baseline += self.slopes.predict(values) * unit
+        share = number["share"]
+        baseline = _baseline(
+            *grown[:2], linear, share, number["baseline_trust"], unit, number["mean"]
+        )
         if guess is None:
             return difference(baseline, baseline, cost)
-        effect = guess.mean + grown[2] * (number["effect_trust"] * unit) + cost
-        bold = guess.mean + grown[2] * (number.get("effect_faith", _FAITH) * unit)
-        # The flat bettors cover an even effect. Stakes a little under the best cost little.
-        experts = guess.if_uneven * (2 / 3), guess.if_uneven * 0.8, bold * 0.8
-        return Prediction(baseline - number["share"] * effect, effect, experts, cost)
+        trust, faith = number["effect_trust"] * unit, number.get("effect_faith", _FAITH) * unit
+        effect, *experts = _effects(*guess, grown[2], trust, faith, cost)
+        return Prediction(baseline - share * effect, effect, tuple(experts), cost)
 
     def to_bytes(self) -> bytes:
         arrays = vars(self.binner) | vars(self.slopes)
@@ -140,6 +164,42 @@ class ForestModel:
         return cls(Binner(**arrays), slopes, forests, numbers, tilts)
 
 
+@kernel
+def _baseline(
+    control: np.ndarray,
+    treatment: np.ndarray,
+    linear: np.ndarray,
+    share: float,
+    trust: float,
+    unit: float,
+    mean: float,
+) -> np.ndarray:
+    baseline = np.empty(len(linear))
+    for row in range(len(linear)):
+        pooled = control[row] + share * (treatment[row] - control[row])
+        baseline[row] = mean + pooled * (trust * unit) + linear[row] * unit
+    return baseline
+
+
+@kernel
+def _effects(
+    mean: np.ndarray,
+    if_uneven: np.ndarray,
+    rest: np.ndarray,
+    trust: float,
+    faith: float,
+    cost: float,
+) -> tuple[np.ndarray, ...]:
+    """θ̂ and then the experts, from a `Guess` and the forest of the `rest`."""
+    found = np.empty((4, len(rest)))
+    for row in range(len(rest)):
+        found[0, row] = mean[row] + rest[row] * trust + cost
+        # The flat bettors cover an even effect. Stakes a little under the best cost little.
+        found[1, row], found[2, row] = if_uneven[row] * (2 / 3), if_uneven[row] * 0.8
+        found[3, row] = (mean[row] + rest[row] * faith) * 0.8
+    return found[0], found[1], found[2], found[3]
+
+
 @_stored.migration("forests", to=2)
 def _add_slopes(numbers: dict[str, float], arrays: dict[str, np.ndarray]) -> None:
     arrays |= vars(NO_SLOPES)
@@ -158,7 +218,8 @@ class ForestFit:
         target -= middle
         literal = options.effect_model == "difference"
         slopes = NO_SLOPES if literal else fit_slopes(rows.values, categorical, target)
-        target -= slopes.predict(rows.values)
+        self._linear = slopes.predict(rows.values)
+        target -= self._linear
         contrast = (rows.treated - rows.propensity) * target
         binner, self._bins = fit_bins(rows.values, categorical, target, contrast)
         numbers = {"mean": low + middle * unit, "unit": unit, "share": share}
@@ -174,12 +235,12 @@ class ForestFit:
     def prediction(self, guess: Guess | None = None) -> Prediction:
         """For the training rows. Without a `guess`, the default model says only the baseline."""
         cost = self._options.minimum_effect
-        return self.model.combine(self._rows.values, self._grown, guess, cost)
+        return self.model.combine(self._linear, self._grown, guess, cost)
 
-    def fit_effect(self, guess: Guess) -> None:
+    def fit_effect(self, baseline: Prediction, guess: Guess) -> None:
         rows, numbers = self._rows, self.model.numbers
         weight = rows.propensity * (1 - rows.propensity)
-        left = (self.prediction().scores(rows) - guess.mean) * weight
+        left = (baseline.scores(rows) - guess.mean) * weight
         left = (left - left.mean()) / (weight.mean() * numbers["unit"])
         rest = self._grow(left, np.arange(len(rows)), _EFFECT_FOREST)
         numbers["effect_trust"] = trust = _trust(rest, left, doubt=2.0)
@@ -194,11 +255,14 @@ class ForestFit:
         return self._grown[-1]
 
 
+@kernel
 def _trust(predicted: np.ndarray, target: np.ndarray, doubt: float) -> float:
     """The slope of `target` on `predicted`, shrunk to 0 unless its z² exceeds `doubt`."""
-    products = (predicted - predicted.mean()) * target
-    agreement, noise = float(products.sum()), float(np.square(products).sum())
-    spread = float(predicted.var()) * len(target)
+    mean, agreement, noise, spread = predicted.mean(), 0.0, 0.0, 0.0
+    for row in range(len(target)):
+        offset = predicted[row] - mean
+        agreement += offset * target[row]
+        noise, spread = noise + (offset * target[row]) ** 2, spread + offset**2
     if agreement <= 0 or agreement**2 <= doubt * noise or spread < 1e-20:
         return 0.0
     return min(agreement / spread * (1 - doubt * noise / agreement**2), 1.5)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from subtle._jit import kernel
+from subtle._jit import kernel, subroutine
 from subtle._models.bins import BINS
 
 _BLOCK = 2048
@@ -21,6 +21,7 @@ _LEAF, _FEATURE, _LOW, _WIDTH = range(4)
 # One exact addition then does the work of two inexact ones.
 _COUNT_BITS, _TARGET_BITS = 14, 34
 _COUNT = 2**_COUNT_BITS - 1
+_NO_BAGS = np.empty((0, 0), np.uint8)
 
 
 @dataclass(frozen=True)
@@ -41,11 +42,7 @@ class Forest:
 
     def predict(self, bins: np.ndarray, in_bag: np.ndarray | None = None) -> np.ndarray:
         """Average the trees over `bins` (features × rows), for each row without its `in_bag`."""
-        total = np.zeros(bins.shape[1], np.float32)
-        skipped = np.empty((0, 0), np.uint8) if in_bag is None else in_bag
-        _add_trees(bins, self.splits, self.values, skipped, np.empty(_BLOCK, np.uint8), total)
-        trees = len(self.values) - (0 if in_bag is None else in_bag.sum(axis=0, dtype=np.int16))
-        return total.astype(np.float64) / trees
+        return _average(bins, self.splits, self.values, _NO_BAGS if in_bag is None else in_bag)
 
 
 def fit_forest(
@@ -62,34 +59,30 @@ def fit_forest(
     size = min(len(rows) // 2, shape.max_rows)
     leaves = min(max(8, size // _ROWS_PER_LEAF), shape.max_leaves)
     splits = np.full((shape.trees, leaves - 1, 4), -1, np.int32)
-    values = np.full((shape.trees, leaves), target[rows].mean() if len(rows) else 0, "f4")
+    values = np.zeros((shape.trees, leaves), np.float32)
     in_bag = np.zeros((shape.trees, bins.shape[1]), np.uint8)
     if size and features:
+        random = np.array([[(2 * seed + 1 + i) * 0x9E3779B97F4A7C15 % 2**64] for i in (0, 1)], "u8")
         # Rounding hides the last bits, in which the same outcome in another unit differs.
-        rounded = target.astype(np.float32)
-        unit = 2.0 ** (math.frexp(np.abs(rounded).max())[1] - _TARGET_BITS)
-        _grow(
-            np.ascontiguousarray(bins),
-            ordered,
-            ((rounded / np.float64(unit)).astype(np.int64) << _COUNT_BITS) + 1,
-            rounded,
-            rows.astype(np.uint32),
-            shape.min_leaf,
-            np.array([[(2 * seed + 1 + i) * 0x9E3779B97F4A7C15 % 2**64] for i in (0, 1)], "u8"),
-            splits,
-            values,
-            in_bag,
-            np.empty((2, size), np.uint32),
-            np.arange(features, dtype=np.uint32),
-            tried,
-            np.empty((tried + 4, BINS), np.int64),
-            np.empty((leaves, 7), np.int64),
-            np.empty(leaves),
-        )
+        data = np.ascontiguousarray(bins), ordered, target.astype("f4"), rows.astype(np.uint32)
+        _grow(*data, size, tried, shape.min_leaf, random, splits, values, in_bag)
+    elif len(rows):
+        values[:] = target[rows].mean()
     return Forest(splits, values), in_bag
 
 
-@kernel
+@subroutine
+def _tallies(target: np.ndarray) -> np.ndarray:
+    largest, tallies = 0.0, np.empty(len(target), np.int64)
+    for value in target:
+        largest = max(largest, abs(value))
+    scale = 2.0 ** (_TARGET_BITS - math.frexp(largest)[1])
+    for row in range(len(target)):
+        tallies[row] = (np.int64(target[row] * scale) << _COUNT_BITS) + 1
+    return tallies
+
+
+@subroutine
 def _shuffle(items: np.ndarray, count: int, random: np.ndarray) -> None:
     """Put a random choice of `count` items first. The generator is ours, so it never changes."""
     state = random[0]
@@ -100,7 +93,7 @@ def _shuffle(items: np.ndarray, count: int, random: np.ndarray) -> None:
     random[0] = state
 
 
-@kernel
+@subroutine
 def _count(
     bins: np.ndarray,
     tallies: np.ndarray,
@@ -126,7 +119,7 @@ def _count(
             histograms[slot + 4, bins[e, row]] += tally
 
 
-@kernel
+@subroutine
 def _best_split(
     bins: np.ndarray,
     ordered: np.ndarray,
@@ -165,27 +158,26 @@ def _best_split(
 def _grow(
     bins: np.ndarray,
     ordered: np.ndarray,
-    tallies: np.ndarray,
     target: np.ndarray,
     rows: np.ndarray,
+    size: int,
+    tried: int,
     min_leaf: int,
     random: np.ndarray,
     splits: np.ndarray,
     values: np.ndarray,
     in_bag: np.ndarray,
-    scratch: np.ndarray,
-    features: np.ndarray,
-    tried: int,
-    histograms: np.ndarray,
-    nodes: np.ndarray,
-    gains: np.ndarray,
 ) -> None:
     """Grow each tree, best split first. A node is (start, stop, tally) and its best split.
 
     Rows and features are drawn from two generators, so no outcome changes which rows a tree gets.
     """
-    members, moved = scratch[0], scratch[1]
-    size, dealt = len(members), len(rows)
+    members, moved = np.empty(size, np.uint32), np.empty(size, np.uint32)
+    nodes, gains = np.empty((values.shape[1], 7), np.int64), np.empty(values.shape[1])
+    features, histograms = np.empty(len(bins), np.uint32), np.empty((tried + 4, BINS), np.int64)
+    tallies, dealt = _tallies(target), len(rows)
+    for feature in range(len(bins)):
+        features[feature] = feature
     for tree in range(len(values)):
         # Dealing rows out like cards leaves each row out of at least half the trees.
         if dealt + size > len(rows):
@@ -228,7 +220,7 @@ def _grow(
             values[tree, leaf] = total / len(own)
 
 
-@kernel
+@subroutine
 def _part(rows: np.ndarray, bins: np.ndarray, low: int, width: int, room: np.ndarray) -> int:
     """Move the rows whose bin is in the range to the end, and count the others."""
     staying: Any = 0
@@ -242,17 +234,15 @@ def _part(rows: np.ndarray, bins: np.ndarray, low: int, width: int, room: np.nda
 
 
 @kernel
-def _add_trees(
-    bins: np.ndarray,
-    splits: np.ndarray,
-    values: np.ndarray,
-    in_bag: np.ndarray,
-    leaves: np.ndarray,
-    total: np.ndarray,
-) -> None:
+def _average(
+    bins: np.ndarray, splits: np.ndarray, values: np.ndarray, in_bag: np.ndarray
+) -> np.ndarray:
+    total, means = np.zeros(bins.shape[1], np.float32), np.empty(bins.shape[1])
+    leaves, trees = np.empty(_BLOCK, np.uint8), np.empty(_BLOCK, np.float32)
     for start in range(0, len(total), _BLOCK):
         block = total[start : start + _BLOCK]
         size, first = np.uint64(len(block)), np.uint64(start)  # unsigned: no wrap-around checks
+        trees[:] = 0 if len(in_bag) else len(values)
         for tree in range(len(values)):
             for row in range(size):
                 leaves[row] = 0
@@ -269,6 +259,10 @@ def _add_trees(
                 for row in range(size):
                     kept = np.float32(1 - in_bag[tree, first + row])
                     block[row] += values[tree, leaves[row]] * kept
+                    trees[row] += kept
             else:
                 for row in range(size):
                     block[row] += values[tree, leaves[row]]
+        for row in range(size):
+            means[first + row] = np.float64(block[row]) / trees[row]
+    return means

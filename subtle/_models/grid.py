@@ -5,12 +5,14 @@ each range between its cuts. A category has cell 1 for levels with no code, then
 Boxes are made of columns, which are the cells, except that rare levels share one.
 """
 
+from bisect import bisect
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 
 from subtle._jit import kernel
-from subtle._models.bins import quantile_edges
+from subtle._models.bins import quantile_edges, rank_levels, varying
 
 MOST_COLUMNS = 32  # of one feature
 UNNAMED = 1
@@ -36,24 +38,20 @@ class Grid:
     @property
     def paired(self) -> int:
         """How many features have sums for their pairs."""
-        return int(self.first_column.searchsorted(_PAIRED_COLUMNS, "right")) - 1
+        return bisect(self.first_column.tolist(), _PAIRED_COLUMNS) - 1
 
     def cells(self, values: np.ndarray) -> np.ndarray:
         """Features × rows: each row's cell, counted from its feature's first."""
-        cells = np.empty((len(self), values.shape[1]), np.uint16)
-        sizes = self.first_cell[1:] - self.first_cell[:-1]
-        _place(np.ascontiguousarray(values), self.covariate, self.ordered, self.edges, sizes, cells)
-        return cells
+        values = np.ascontiguousarray(values)
+        return _place(values, self.covariate, self.ordered, self.edges, self.first_cell)
 
     def columns(self, cells: np.ndarray) -> np.ndarray:
-        columns = np.empty_like(cells)
-        _look_up(cells, self.first_cell, self.column, columns)
-        return columns
+        return _look_up(cells, self.first_cell, self.column)
 
     def reordered(self, order: np.ndarray) -> "Grid":
         starts, stops = self.first_cell[order], self.first_cell[order + 1]
         own = [
-            self.column[start:stop] - self.column[start]
+            (self.column[start:stop] - self.column[start]).tolist()
             for start, stop in zip(starts, stops, strict=True)
         ]
         return _assemble(self.covariate[order], self.ordered[order], self.edges[order], own)
@@ -61,32 +59,30 @@ class Grid:
 
 def fit_grid(values: np.ndarray, categorical: np.ndarray, previous: Grid | None) -> Grid:
     """Cut by the covariates alone. The cuts of `previous` stay while they still divide well."""
+    values = np.ascontiguousarray(values)
     numbers = values[~categorical]
     edges = np.full((len(values), MOST_COLUMNS - 2), np.inf, np.float32)
-    cuts = _cut_count(values.shape[1], int(_varies(numbers).sum()))
+    cuts = _cut_count(values.shape[1], len(varying(numbers)))
     edges[~categorical, :cuts] = quantile_edges(numbers, cuts)
     if previous is not None:
         for covariate, old in zip(previous.covariate, previous.edges, strict=True):
             column = values[covariate]
             if _largest_cell(column, old) <= 1.5 * _largest_cell(column, edges[covariate]):
                 edges[covariate] = old
-    features, own = [], []
-    for covariate in np.flatnonzero(_varies(values)):
-        column = values[covariate]
+    features, own, sizes = [], [], (np.isfinite(edges).sum(axis=1) + 2).tolist()
+    for covariate in varying(values).tolist():
         if not categorical[covariate]:
-            own.append(np.arange(np.isfinite(edges[covariate]).sum() + 2))
-        elif (levels := _level_columns(column)).max() > UNNAMED or np.isnan(column).any():
+            own.append(list(range(sizes[covariate])))
+        elif (
+            max(levels := _level_columns(values[covariate])) > UNNAMED
+            or np.isnan(values[covariate]).any()
+        ):
             own.append(levels)
         else:  # an id: no level comes often enough to learn from
             continue
         features.append(covariate)
     chosen = np.array(features, np.int64)
     return _assemble(chosen, ~categorical[chosen], edges[chosen], own)
-
-
-def _varies(values: np.ndarray) -> np.ndarray:
-    missing = np.isnan(values)
-    return (values != values[:, :1]).any(axis=1) & ~missing.all(axis=1)
 
 
 def _cut_count(rows: int, numbers: int) -> int:
@@ -99,24 +95,25 @@ def _largest_cell(column: np.ndarray, edges: np.ndarray) -> int:
     return int(np.bincount(np.searchsorted(edges, known[~np.isnan(known)]), minlength=1).max())
 
 
-def _level_columns(column: np.ndarray) -> np.ndarray:
-    counts = np.bincount(column[column >= 0].astype(np.intp))
-    common = np.argsort(-counts, kind="stable")[:_NAMED_LEVELS]
-    common = common[counts[common] >= max(_LEAST_LEVEL_ROWS, min(len(column) // 200, 50))]
-    if not len(common) and counts.max(initial=0) >= _LEAST_LEVEL_ROWS:
-        common = np.array([counts.argmax()])  # many rare levels, which still have their cells
-    columns = np.full(len(counts) + 2, UNNAMED)
-    columns[0], columns[common + 2] = 0, np.arange(len(common)) + 2
-    return columns
+def _level_columns(codes: np.ndarray) -> list[int]:
+    least = max(_LEAST_LEVEL_ROWS, min(len(codes) // 200, 50))
+    columns = rank_levels(codes, _NAMED_LEVELS, least)[1].tolist()
+    if max(columns, default=UNNAMED) == UNNAMED:  # many rare levels, which still have their cells
+        columns = rank_levels(codes, 1, _LEAST_LEVEL_ROWS)[1].tolist()
+    return [0, UNNAMED, *columns]
 
 
 def _assemble(
-    covariate: np.ndarray, ordered: np.ndarray, edges: np.ndarray, own: list[np.ndarray]
+    covariate: np.ndarray, ordered: np.ndarray, edges: np.ndarray, own: list[list[int]]
 ) -> Grid:
-    first_cell = np.cumsum([0, *map(len, own)], dtype=np.int64)
-    first_column = np.cumsum([0, *(columns.max() + 1 for columns in own)], dtype=np.int64)
-    column = np.concatenate([[], *(c + first for c, first in zip(own, first_column, strict=False))])
-    return Grid(covariate, ordered, edges, first_cell, first_column, column.astype(np.int64))
+    """`own` has the column of each feature's cells, counted from its first."""
+    first_cell = list(accumulate(map(len, own), initial=0))
+    first_column = list(accumulate((max(columns) + 1 for columns in own), initial=0))
+    column = [
+        first + at for first, columns in zip(first_column, own, strict=False) for at in columns
+    ]
+    places = (np.array(each, np.int64) for each in (first_cell, first_column, column))
+    return Grid(covariate, ordered, edges, *places)
 
 
 @kernel
@@ -125,11 +122,12 @@ def _place(
     covariate: np.ndarray,
     ordered: np.ndarray,
     edges: np.ndarray,
-    sizes: np.ndarray,
-    cells: np.ndarray,
-) -> None:
+    first_cell: np.ndarray,
+) -> np.ndarray:
+    cells = np.empty((len(covariate), values.shape[1]), np.uint16)
     for feature in range(len(covariate)):
-        source, target, size = values[covariate[feature]], cells[feature], sizes[feature]
+        source, target = values[covariate[feature]], cells[feature]
+        size = first_cell[feature + 1] - first_cell[feature]
         for row in range(len(source)):
             target[row] = source[row] == source[row]
         if ordered[feature]:
@@ -141,13 +139,14 @@ def _place(
             for row in range(len(source)):
                 if 0 <= source[row] < size - 2:
                     target[row] = int(source[row]) + 2
+    return cells
 
 
 @kernel
-def _look_up(
-    cells: np.ndarray, first_cell: np.ndarray, column: np.ndarray, columns: np.ndarray
-) -> None:
+def _look_up(cells: np.ndarray, first_cell: np.ndarray, column: np.ndarray) -> np.ndarray:
+    columns = np.empty(cells.shape, np.uint16)
     for feature in range(len(cells)):
         own = column[first_cell[feature] :]
         for row in range(cells.shape[1]):
             columns[feature, row] = own[cells[feature, row]]
+    return columns

@@ -48,9 +48,13 @@ class Rows:
         return Rows(*(array.copy() for array in vars(self).values()))
 
     def with_propensity(self, share: float | np.ndarray) -> "Rows":
-        """Return these rows with `share` for every propensity that is not known."""
+        """Return these rows with `share` for every propensity that is not known.
+
+        They are contiguous, which spares the kernels a copy each, or a second compilation.
+        """
         propensity = np.where(np.isnan(self.propensity), share, self.propensity)
-        return Rows(self.values, self.treated, self.outcome, propensity)
+        vectors = self.values, self.treated, self.outcome, propensity
+        return Rows(*map(np.ascontiguousarray, vectors))
 
 
 def default_training_size(covariates: int) -> int:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subtle._jit import kernel
+from subtle._jit import subroutine
 from subtle._models.grid import MOST_COLUMNS
 
 NO_EFFECT = 0.6  # the prior chance of that, outside a box
@@ -63,45 +63,44 @@ class _Cuts(NamedTuple):
     outside: np.ndarray  # weight × tilt outside
 
 
+@subroutine
 def scan(
     sums: np.ndarray,
     priors: np.ndarray,
+    unseen: np.ndarray,
     first_column: np.ndarray,
     ordered: np.ndarray,
     evidence: Evidence,
-    *,
-    unseen: np.ndarray | None = None,
-    listing: bool = False,
+    listing: bool,
 ) -> Scan:
     """Narrow boxes, given `sums` as (Σz, Σz²) × boxes × columns and `priors` as boxes × features.
 
     `unseen` is the variance of each box's indicator that its `sums` could not take into account.
     """
-    boxes = len(priors)
-    weight, best, bits, prior = np.zeros((4, *priors.shape))
-    found = Scan(
-        weight,
-        best,
-        bits,
-        prior,
-        np.zeros(sums.shape[1:]),
-        np.zeros(1),
-        np.zeros((4 * sums.shape[2] * listing, 3)),
-    )
-    unseen = np.zeros(boxes) if unseen is None else unseen
-    room = _CUTS_AT_ONCE + 2 * sums.shape[2]
-    cuts = _Cuts(
-        np.empty((room, 4), np.uint32),
-        np.empty(room, np.uint32),
-        np.empty(room),
-        np.empty((2, room), np.int64),
-        *np.empty((5, 2, room)),
-    )
-    count = _scan(sums, priors, unseen, first_column, ordered, evidence, _RIVALS, cuts, found)
-    return found._replace(listed=found.listed[:count])
+    (_, boxes, columns), own = sums.shape, np.zeros((4, *priors.shape))
+    step, conditions = np.zeros((boxes, columns)), np.zeros((4 * columns * listing, 3))
+    found = Scan(own[0], own[1], own[2], own[3], step, np.zeros(1), conditions)
+    cuts, box, listed = _room_for(_CUTS_AT_ONCE + 2 * columns), 0, 0
+    while box < boxes:
+        box, runs = _arrange(box, sums, priors, first_column, ordered, evidence.padding, cuts)
+        size = _divide(runs, sums, priors, unseen, first_column, ordered, evidence, cuts)
+        for high in range(2):
+            _weigh(
+                cuts.chance[:size], cuts.score[high], cuts.share[high], evidence,
+                cuts.weight[high], cuts.step[high], cuts.outside[high],
+            )  # fmt: skip
+        listed = _collect(runs, cuts, found, listed)
+    return Scan(*found[:-1], conditions[:listed])
 
 
-@kernel
+@subroutine
+def _room_for(cuts: int) -> _Cuts:
+    runs, column = np.empty((cuts, 4), np.uint32), np.empty(cuts, np.uint32)
+    bits, own = np.empty((2, cuts), np.int64), np.empty((5, 2, cuts))
+    return _Cuts(runs, column, np.empty(cuts), bits, own[0], own[1], own[2], own[3], own[4])
+
+
+@subroutine
 def side(score: float, information: float, evidence: Evidence) -> tuple[float, float]:
     """The Bayes factor of some rows whose tilt may be 0, and its posterior mean."""
     some, tilt = _normal(score, information + evidence.padding, evidence)
@@ -109,14 +108,14 @@ def side(score: float, information: float, evidence: Evidence) -> tuple[float, f
     return NO_EFFECT + some, tilt * some / (NO_EFFECT + some)
 
 
-@kernel
+@subroutine
 def _normal(score: float, information: float, evidence: Evidence) -> tuple[float, float]:
     tilt, shrinkage = score / information, 1 - evidence.noise * evidence.noise
     exponent = min(score * tilt * evidence.heat * shrinkage / 2, _LARGEST_EXPONENT)
     return evidence.noise * _exp(exponent), tilt * (1 - (1 - shrinkage) * evidence.heat)
 
 
-@kernel
+@subroutine
 def _exp(x: float) -> float:
     """To 7 digits from 0 to the largest exponent. A call of `math.exp` would not vectorise."""
     x /= 2**12
@@ -126,7 +125,7 @@ def _exp(x: float) -> float:
     return power
 
 
-@kernel
+@subroutine
 def _inside(score: float, information: float, evidence: Evidence) -> tuple[float, float]:
     """As `side`, for a box, which has an effect. With a `hope` of 1 that is surely a gain.
 
@@ -140,32 +139,7 @@ def _inside(score: float, information: float, evidence: Evidence) -> tuple[float
     return factor * leaning, tilt + evidence.hope * spread * inverse**3 / leaning
 
 
-@kernel
-def _scan(
-    sums: np.ndarray,
-    priors: np.ndarray,
-    unseen: np.ndarray,
-    first_column: np.ndarray,
-    ordered: np.ndarray,
-    evidence: Evidence,
-    rivals: np.ndarray,
-    cuts: _Cuts,
-    found: Scan,
-) -> int:
-    box = listed = 0
-    while box < len(priors):
-        box, runs = _arrange(box, sums, priors, first_column, ordered, evidence.padding, cuts)
-        size = _divide(runs, sums, priors, unseen, first_column, ordered, evidence, rivals, cuts)
-        for high in range(2):
-            _weigh(
-                cuts.chance[:size], cuts.score[high], cuts.share[high], evidence,
-                cuts.weight[high], cuts.step[high], cuts.outside[high],
-            )  # fmt: skip
-        listed = _collect(runs, cuts, found, listed)
-    return listed
-
-
-@kernel
+@subroutine
 def _arrange(
     first: int,
     sums: np.ndarray,
@@ -205,7 +179,7 @@ def _arrange(
     return len(priors), count
 
 
-@kernel
+@subroutine
 def _divide(
     runs: int,
     sums: np.ndarray,
@@ -214,7 +188,6 @@ def _divide(
     first_column: np.ndarray,
     ordered: np.ndarray,
     evidence: Evidence,
-    rivals: np.ndarray,
     cuts: _Cuts,
 ) -> int:
     """Fill in what lies on each side of each cut, and return the room that is used."""
@@ -236,7 +209,7 @@ def _divide(
             bits[1, at], chances[at] = chosen ^ bits[0, at], chance
         if not ordered[feature]:
             for at in range(start, stop):
-                chances[at] *= 2 / rivals[size, at - start + 1]
+                chances[at] *= 2 / _RIVALS[size, at - start + 1]
         if unseen[box]:  # give each contrast the variance that it would have had
             for at in range(start, stop):
                 part = shares[0, at] / share
@@ -248,7 +221,7 @@ def _divide(
     return stop
 
 
-@kernel
+@subroutine
 def _weigh(
     chances: np.ndarray,
     scores: np.ndarray,
@@ -267,7 +240,7 @@ def _weigh(
         steps[at], outside[at] = weight * (inner_tilt - outer_tilt), weight * outer_tilt
 
 
-@kernel
+@subroutine
 def _collect(runs: int, cuts: _Cuts, found: Scan, listed: int) -> int:
     """Add the cuts to what is `found`, and return how many conditions are now `listed`."""
     places, order, chances, bits, _, _, weights, steps, outside = cuts

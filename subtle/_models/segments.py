@@ -10,6 +10,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from subtle import _stored
+from subtle._jit import kernel
 from subtle._models.boxes import Posterior, find_posterior
 from subtle._models.grid import Grid, fit_grid
 from subtle._models.rows import GrowingCells
@@ -120,9 +121,13 @@ class Segments:
         return segments
 
 
+@kernel
 def _scaled(scores: np.ndarray, unit: float) -> np.ndarray:
     # Rounding hides the last bits, in which the same outcome in another unit differs.
-    return (np.clip(scores, -_LARGEST_SCORE * unit, _LARGEST_SCORE * unit) / unit).astype("f4")
+    scaled = np.empty(len(scores), np.float32)
+    for row in range(len(scores)):
+        scaled[row] = min(max(scores[row] / unit, -_LARGEST_SCORE), _LARGEST_SCORE)
+    return scaled
 
 
 def _by_promise(table: Table, grid: Grid) -> np.ndarray:

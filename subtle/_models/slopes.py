@@ -3,6 +3,7 @@
 Bins lose much of a strong covariate, above all a skewed one. The forests fit what this leaves.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,12 +24,9 @@ class Slopes:
     slope: np.ndarray
 
     def predict(self, values: np.ndarray) -> np.ndarray:
-        total = np.zeros(values.shape[1])
-        if len(self.term):
-            _add_terms(
-                np.ascontiguousarray(values[self.term]), self.mean, self.reach, self.slope, total
-            )
-        return total
+        return _add_terms(
+            np.ascontiguousarray(values), self.term, self.mean, self.reach, self.slope
+        )
 
 
 NO_SLOPES = Slopes(np.zeros(0, np.int64), np.zeros(0), np.zeros(0), np.zeros(0))
@@ -36,55 +34,71 @@ NO_SLOPES = Slopes(np.zeros(0, np.int64), np.zeros(0), np.zeros(0), np.zeros(0))
 
 def fit_slopes(values: np.ndarray, categorical: np.ndarray, target: np.ndarray) -> Slopes:
     """Choose terms one at a time for a centred `target`, by a z that one odd row cannot raise."""
-    numeric = np.flatnonzero(~categorical)
-    columns, (mean, reach) = np.empty((len(numeric), len(target))), np.zeros((2, len(numeric)))
-    _standardise(np.ascontiguousarray(values[numeric]), mean, reach, columns)
-    varying = np.flatnonzero(reach > 1e-12 * np.abs(mean))
-    columns = columns if len(varying) == len(numeric) else columns[varying]
+    usable, mean, reach, columns = _standardise(np.ascontiguousarray(values), categorical)
     chosen: list[int] = []
-    squares, left, slope = np.square(columns), target, np.zeros(0)
-    while len(chosen) < min(_MOST_TERMS, len(varying)):
-        noise = np.einsum("ij,j->i", squares, np.square(left))
-        evidence = np.square(np.einsum("ij,j->i", columns, left)) / (noise + 1e-20)
-        if evidence.max() < _CLEAR + 2 * np.log(len(varying)):
+    left, slope = target, np.zeros(0)
+    while len(chosen) < min(_MOST_TERMS, len(usable)):
+        best, evidence = _clearest(columns, left)
+        if evidence < _CLEAR + 2 * math.log(len(usable)):
             break
-        chosen.append(int(evidence.round(6).argmax()))
+        chosen.append(best)
         own = columns[chosen]
         gram, moments = np.einsum("ij,kj->ik", own, own), np.einsum("ij,j->i", own, target)
         slope = np.linalg.lstsq(gram, moments, rcond=1e-10)[0]
         left = target - np.einsum("i,ij->j", slope, own)
-    terms = varying[chosen]
-    return Slopes(numeric[terms], mean[terms], 2 * reach[terms], slope / reach[terms])
+    if not chosen:
+        return NO_SLOPES
+    return Slopes(usable[chosen], mean[chosen], 2 * reach[chosen], slope / reach[chosen])
 
 
 @kernel
-def _standardise(
-    values: np.ndarray, mean: np.ndarray, reach: np.ndarray, columns: np.ndarray
-) -> None:
-    """Put each covariate between −1 and 1, with its mean and its missing values at 0."""
+def _standardise(values: np.ndarray, categorical: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The numbers that vary: their indices, means, reaches and values.
+
+    Those lie between −1 and 1, with the mean and the missing ones at 0.
+    """
+    usable, columns, found = np.empty(len(values), np.int64), np.empty(values.shape), 0
+    mean, reach = np.empty(len(values)), np.empty(len(values))
     for index in range(len(values)):
+        if categorical[index]:
+            continue
         own, total, count, low, high = values[index], 0.0, 0, np.inf, -np.inf
         for value in own:
             if value == value:
-                total, count, low, high = (
-                    total + value,
-                    count + 1,
-                    min(low, value),
-                    max(high, value),
-                )
-        mean[index] = middle = total / max(count, 1)
-        reach[index] = max(high - middle, middle - low, 0.0)
-        scale = 1 / reach[index]
-        for row in range(len(own)):
-            columns[index, row] = (own[row] - middle) * scale if own[row] == own[row] else 0.0
+                total, count = total + value, count + 1
+                low, high = min(low, value), max(high, value)
+        middle = total / max(count, 1)
+        most = max(high - middle, middle - low)
+        if most > 1e-12 * abs(middle):
+            usable[found], mean[found], reach[found], scale = index, middle, most, 1 / most
+            for row in range(len(own)):
+                columns[found, row] = (own[row] - middle) * scale if own[row] == own[row] else 0.0
+            found += 1
+    return usable[:found], mean[:found], reach[:found], columns[:found]
+
+
+@kernel
+def _clearest(columns: np.ndarray, target: np.ndarray) -> tuple[int, float]:
+    """The column with the largest z², and that. A tie keeps the first."""
+    best, largest = 0, 0.0
+    for index in range(len(columns)):
+        total, noise = 0.0, 1e-20
+        for row in range(len(target)):
+            product = columns[index, row] * target[row]
+            total, noise = total + product, noise + product * product
+        if total * total / noise > largest + 1e-6:
+            best, largest = index, total * total / noise
+    return best, largest
 
 
 @kernel
 def _add_terms(
-    values: np.ndarray, mean: np.ndarray, reach: np.ndarray, slope: np.ndarray, total: np.ndarray
-) -> None:
-    for term in range(len(values)):
-        middle, most, rate = mean[term], reach[term], slope[term]
+    values: np.ndarray, terms: np.ndarray, mean: np.ndarray, reach: np.ndarray, slope: np.ndarray
+) -> np.ndarray:
+    total = np.zeros(values.shape[1])
+    for term in range(len(terms)):
+        own, middle, most, rate = values[terms[term]], mean[term], reach[term], slope[term]
         for row in range(len(total)):
-            offset = values[term, row] - middle
+            offset = own[row] - middle
             total[row] += rate * min(max(offset, -most), most) if offset == offset else 0.0
+    return total

@@ -33,11 +33,9 @@ class Table:
     def of(cls, grid: Grid, cells: np.ndarray, first: np.ndarray, second: np.ndarray) -> Self:
         """The sums of two numbers for each row."""
         table = cls.empty(grid)
-        table.totals[:] = first.sum(), second.sum(), np.square(second).sum()
-        _add_singles(cells, first, second, grid.first_cell, table.singles)
+        _add_singles(cells, first, second, grid.first_cell, table.totals, table.singles)
         columns = grid.columns(cells[: grid.paired])
-        block = np.empty((MOST_COLUMNS * MOST_COLUMNS, 2))
-        _add_pairs(columns, first, second, grid.first_column, block, table.pairs)
+        _add_pairs(columns, first, second, grid.first_column, table.pairs)
         return table
 
     def plus(self, cells: np.ndarray, scores: np.ndarray) -> "Table":
@@ -122,8 +120,17 @@ def _divide(sums: np.ndarray, before: np.ndarray, after: np.ndarray, target: np.
 
 @kernel
 def _add_singles(
-    cells: np.ndarray, first: np.ndarray, second: np.ndarray, start: np.ndarray, sums: np.ndarray
+    cells: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    start: np.ndarray,
+    totals: np.ndarray,
+    sums: np.ndarray,
 ) -> None:
+    one = other = squares = 0.0
+    for row in range(len(first)):
+        one, other, squares = one + first[row], other + second[row], squares + second[row] ** 2
+    totals[0], totals[1], totals[2] = one, other, squares
     for feature in range(len(cells)):
         firsts, seconds = sums[0, start[feature] :], sums[1, start[feature] :]
         for row in range(len(first)):
@@ -137,9 +144,9 @@ def _add_pairs(
     first: np.ndarray,
     second: np.ndarray,
     start: np.ndarray,
-    block: np.ndarray,
     sums: np.ndarray,
 ) -> None:
+    block = np.empty((MOST_COLUMNS * MOST_COLUMNS, 2))
     for one in range(len(columns)):
         for other in range(one):
             height, width = start[one + 1] - start[one], start[other + 1] - start[other]

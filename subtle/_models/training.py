@@ -79,9 +79,9 @@ class Training:
             return rows, prediction
         forests = ForestFit(rows, categorical, self.seen, options)
         self.model = forests.model
-        segments = self._renew_segments(rows, forests.prediction())
+        segments = self._renew_segments(rows, baseline := forests.prediction())
         if guess := self._guess(segments.table.grid.cells(rows.values)):
-            forests.fit_effect(guess)
+            forests.fit_effect(baseline, guess)
         return rows, forests.prediction(guess)
 
     def probe(self, share: float) -> tuple[Rows, Prediction] | None:

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from subtle._models import boxes, scan
+from subtle._models import narrowing, scan
 from subtle._models.boxes import find_posterior
 from subtle._models.grid import fit_grid
 from subtle._models.segments import Segments
@@ -52,7 +52,7 @@ def test_a_scan_is_the_posterior_over_every_half_line():
     score, information = random.normal(size=6) * 8, random.uniform(10, 30, 6)
     evidence = scan.Evidence(score.sum(), information.sum(), 0.5, 1.0, 0.25, 0.0)
     sums, first = np.array([[score], [information]]), np.array([0, 6])
-    found = scan.scan(sums, np.ones((1, 1)), first, np.array([True]), evidence)
+    found = scan.scan(sums, np.ones((1, 1)), np.zeros(1), first, np.array([True]), evidence, False)
 
     def by_quadrature(rows, no_effect):
         s, v = score[rows].sum(), information[rows].sum() + 0.5
@@ -86,7 +86,8 @@ def test_boxes_scanned_together_weigh_what_each_does_alone():
     def scanned(which):
         own = np.ascontiguousarray(sums[:, which])
         priors = np.ones((own.shape[1], len(grid)))
-        return scan.scan(own, priors, grid.first_column, grid.ordered, evidence)
+        unseen = np.zeros(len(priors))
+        return scan.scan(own, priors, unseen, grid.first_column, grid.ordered, evidence, False)
 
     together, alone = scanned(slice(None)), [scanned([box]) for box in range(60)]
     assert sums[0].size > 3 * scan._CUTS_AT_ONCE
@@ -97,14 +98,15 @@ def test_boxes_scanned_together_weigh_what_each_does_alone():
 
 @given(st.lists(st.tuples(st.integers(0, 1), st.sampled_from([1, 2, 3, 6, 7, 15])), min_size=1))
 def test_conditions_that_grow_out_of_each_other_have_the_sums_of_their_columns(conditions):
-    features, bits = np.array(conditions).T.copy()
+    conditions = np.array(conditions)
+    features, bits = conditions.T
     first, random = np.array([0, 4, 8]), np.random.default_rng(0)
     meets = (bits[:, None] << first[features, None] >> np.arange(8) & 1).astype(float)
     singles, pairs = random.normal(size=(2, 8)), random.normal(size=(2, 8, 8)).astype("f4")
-    sums, steps = np.zeros((2, len(bits), 8)), random.normal(size=(len(bits), 8))
-    boxes._sum_within(features, bits, first, singles, pairs, sums)
+    sums = narrowing._sum_within(conditions, first, singles, pairs)
     np.testing.assert_allclose(sums, meets @ pairs + meets * singles[:, None], atol=1e-12)
-    boxes._spread_steps(features, bits, first, steps.copy(), by_pair := np.zeros((8, 8)))
+    steps = random.normal(size=(len(bits), 8))
+    by_pair = narrowing._spread_steps(conditions, first, steps.copy())
     np.testing.assert_allclose(by_pair, meets.T @ steps, atol=1e-12)
 
 
