@@ -123,4 +123,4 @@ _ONE_ROW_EACH = "Start again with one row for each value, holding the mean of it
 def _share(treated: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The treated share, moved half a row inwards while one arm is still empty."""
     rows = np.maximum(rows, 1)
-    return np.clip(treated, 0.5, rows - 0.5) / rows
+    return np.minimum(np.maximum(treated, 0.5), rows - 0.5) / rows

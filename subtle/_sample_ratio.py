@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from subtle._errors import InputError
-from subtle._jit import kernel
+from subtle._jit import kernel, subroutine
 from subtle._stored import migration, pack, unpack
 
 _TILTS = np.array([sign * 2.0**power for power in range(-9, 3) for sign in (1, -1)])
@@ -97,12 +97,13 @@ class SampleRatioCheck:
         """Add rows of two arms. For a chance of treatment that is NaN, take the share so far."""
         if self.mismatch_at is not None or not len(treated):
             return
-        if (unknown := np.isnan(chance)).any():
+        if not np.count_nonzero(chance != chance[0]):
+            chance = chance[:1]
+        elif (unknown := np.isnan(chance)).any():
             control, earlier = self.observed
             rows = control + earlier + np.arange(len(treated))
             share = (earlier + treated.cumsum() - treated + 0.5) / (rows + 1)
             chance = np.where(unknown, share, chance)
-        chance = chance[:1] if (chance == chance[0]).all() else chance
         self._update(treated, np.array([1 - chance, chance]).T)
 
     def _checked(self, arm_codes: ArrayLike, probabilities: ArrayLike) -> tuple[np.ndarray, ...]:
@@ -210,7 +211,7 @@ def _add(
     return highest
 
 
-@kernel
+@subroutine
 def _log_start_weight(earlier_blocks: int) -> float:
     """Weights 1/log₂(j + 2) − 1/log₂(j + 3): they sum to 1, and fall barely faster than 1/j."""
     now, following = math.log(earlier_blocks + 2.0), math.log(earlier_blocks + 3.0)

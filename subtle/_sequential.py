@@ -3,8 +3,6 @@
 import math
 from typing import NamedTuple, Protocol
 
-import numpy as np
-
 from subtle._allocation import Allocation
 from subtle._betting import Betting
 from subtle._models.covariates import Arrivals, Encoder
@@ -36,7 +34,7 @@ class _Batches(NamedTuple):
     size: int
     rows: Rows
     scored: Scored
-    log_statistics: np.ndarray
+    log_statistics: list[float]
 
     def part(self, start: int, stop: int | None = None) -> "_Batches":
         rows = slice(start * self.size, stop and stop * self.size)
@@ -132,22 +130,24 @@ class Engine:
         if not len(rows):
             return None
         filled, sound_batches = self.allocation.admit(rows, size)
-        sound, log_statistics = filled[: sound_batches * size], np.empty(0)
+        sound, log_statistics = filled[: sound_batches * size], []
         prediction = self.training.predict(sound.values) if len(sound) else None
         if prediction is not None and not self.decided:
-            log_statistics = self.statistic.score(sound, prediction)
+            log_statistics = self.statistic.score(sound, prediction).tolist()
         return _Batches(size, rows, Scored(sound, prediction), log_statistics)
 
-    def _batches_to_crossing(self, log_statistics: np.ndarray) -> int:
-        crossed = np.flatnonzero(self._looked_at(log_statistics) > -math.log(self.options.alpha))
-        return int(crossed[0]) + 1 if len(crossed) else 0
+    def _batches_to_crossing(self, log_statistics: list[float]) -> int:
+        limit, counted = (
+            -math.log(self.options.alpha),
+            enumerate(self._looked_at(log_statistics), 1),
+        )
+        return next((count for count, statistic in counted if statistic > limit), 0)
 
-    def _looked_at(self, log_statistics: np.ndarray) -> np.ndarray:
+    def _looked_at(self, log_statistics: list[float]) -> list[float]:
         """The statistics of the coming batches, less those that end inside the initial batch."""
         early = (self.options.initial_size - self.result.n) // self.options.batch_size - 1
-        if early <= 0:
-            return log_statistics
-        return np.where(np.arange(len(log_statistics)) < early, 0.0, log_statistics)
+        early = min(max(early, 0), len(log_statistics))
+        return [0.0] * early + log_statistics[early:]
 
     def _settle(self, batches: _Batches, count: int) -> None:
         """Add the first few batches to the running sums, and learn from them."""
@@ -156,23 +156,23 @@ class Engine:
             batches, self._ahead = batches.part(0, count), batches.part(count)
         _, rows, scored, log_statistics = batches
         was_open = not self.decided
-        if len(log_statistics):
+        if log_statistics:
             self.statistic.accept(len(log_statistics))
         self.allocation.count(rows)
         self.training.learn(rows, *scored)
         if was_open:
             self.result = self._verdict(log_statistics)
         if self._ahead and self.decided:  # these rows are fresh to whatever follows the test
-            self._ahead = self._ahead._replace(log_statistics=np.empty(0))
+            self._ahead = self._ahead._replace(log_statistics=[])
         if self.follower:
             self.follower.settled(scored, decided=was_open and self.decided)
         elif self.decided:
             self.pending, self._ahead = self.pending[:0], None
             self.training.forget()
 
-    def _verdict(self, log_statistics: np.ndarray) -> Result:
+    def _verdict(self, log_statistics: list[float]) -> Result:
         before, options, n = self.result, self.options, self.training.seen
-        highest = float(self._looked_at(log_statistics).max(initial=0.0))
+        highest = max([0.0, *self._looked_at(log_statistics)])
         rejected = highest > -math.log(options.alpha)
         return Result(
             rejected=rejected,
@@ -180,7 +180,7 @@ class Engine:
             withheld=bool(self.allocation.contradicted),
             n=n,
             p_value=min(before.p_value, math.exp(-highest)),
-            log_statistic=float(np.append(before.log_statistic, log_statistics)[-1]),
+            log_statistic=log_statistics[-1] if log_statistics else before.log_statistic,
             estimate=self.statistic.estimate,
             rule=who_gains(self.effect_estimate()) if rejected and options.find_rule else None,
             doubts=self.allocation.doubts,

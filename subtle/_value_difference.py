@@ -7,12 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import log_ndtr
 
+from subtle._jit import kernel
 from subtle._models.effect import Prediction, Probe
 from subtle._models.rows import Rows
 from subtle._options import Options
+from subtle._score_variance import (
+    guarded_variance,
+    has_enough_conversions,
+    noise_of,
+    pooled_variance,
+)
 
-_ENOUGH = 15  # rows, or uncommon outcomes, for the normal approximation to be trusted
-_SMALLER_ARM_SHARE = 0.4  # of `initial_size`, for an outcome with more than two values
 _FITS_ARE_SELDOM = 2000  # from this row on, so that waiting for the next would waste many
 _MIXTURE_SCALE = 0.1  # the default τ, in standard deviations of the outcome
 # The default mixture has a narrow part too, for the small effects that long streams are run for.
@@ -56,15 +61,14 @@ class ValueDifference:
     def prepare(self, training: Rows, prediction: Prediction, seen: int) -> None:
         """Step (iv): estimate σ from earlier rows, for all batches until the next estimates."""
         if self._options.guards:
-            self.pooled = _pooled_variance(training, prediction, seen, self._options.initial_size)
+            self.pooled = pooled_variance(training, prediction, seen, self._options.initial_size)
         self._aim(training, prediction, seen)
 
     def wants_fit(self, sample: Rows, seen: int) -> bool:
         """Whether a rare conversion has at last come often enough for scoring to begin."""
         if self.pooled or not self._options.guards or seen < _FITS_ARE_SELDOM:
             return False
-        uncommon = _uncommon(sample)
-        return _are_enough(uncommon, sample, seen) and not np.ptp(uncommon)
+        return has_enough_conversions(sample, seen)
 
     def follow(self, probe: Probe, seen: int) -> None:
         """Step (iv) again, between fits, since θ̂ and so the subgroup have moved."""
@@ -72,15 +76,16 @@ class ValueDifference:
             self._aim(*probed, seen)
 
     def _aim(self, rows: Rows, prediction: Prediction, seen: int) -> None:
-        options, balance = self._options, rows.propensity * (1 - rows.propensity)
-        self.threshold = _best_threshold(prediction.gain) if options.uses_posterior else 0.0
-        inside = prediction.gain > self.threshold
-        variance = float(np.var(prediction.scores(rows) * inside * np.sqrt(balance), ddof=1))
+        options = self._options
+        self.threshold = (
+            _best_threshold(np.sort(prediction.gain)) if options.uses_posterior else 0.0
+        )
+        noise = noise_of(rows, prediction, self.threshold, ddof=1)
+        variance, self.weight = noise.variance, noise.weight
         if options.guards:
-            variance = _guarded_variance(variance, inside, rows, prediction, self.pooled, seen)
+            variance = guarded_variance(noise, len(rows), self.pooled, seen)
         # Rounding leaves a constant outcome with a variance just above 0.
-        usable = variance > (1e-14 * np.abs(rows.outcome).max()) ** 2
-        self.weight = float(np.mean(1 / balance))
+        usable = variance > (1e-14 * noise.largest_outcome) ** 2
         self.sigma = math.sqrt(variance * self.weight / options.batch_size) if usable else 0.0
         if usable and not self.tau:
             self.tau = _MIXTURE_SCALE * float(rows.outcome.std())
@@ -88,25 +93,11 @@ class ValueDifference:
 
     def score(self, rows: Rows, prediction: Prediction) -> np.ndarray:
         """Steps (iii) and (v): return log Λ after each batch. Nothing counts until `accept`."""
-        m = self._options.batch_size
-        steps = np.zeros((len(self.sums), 1 + len(rows) // m))
-        steps[:, 0], step = self.sums, Sums(*steps[:, 1:])
-        if self.sigma:
-            sigma = self._sigma_of_batches(rows.propensity.reshape(-1, m))
-            d = (prediction.scores(rows) * (prediction.gain > self.threshold)).reshape(-1, m)
-            terms = np.minimum(np.abs(d) / (m * sigma[:, None]), 1e100)
-            step.batches[:] = 1
-            step.inverse_sigma_sum[:] = 1 / sigma
-            step.weighted_mean_sum[:] = d.sum(axis=1) / m / sigma
-            step.realised_variance[:] = np.square(terms).sum(axis=1)
-        self._ahead = steps.cumsum(axis=1)[:, 1:]
+        d = prediction.scores(rows) * (prediction.gain > self.threshold)
+        m, chance = self._options.batch_size, rows.propensity
+        self._ahead = _running_sums(self.sums, d, chance, m, self.sigma, self.weight)
         sums = Sums(*self._ahead)
         return np.where(sums.batches > 0, self._log_ratio(sums), 0.0)
-
-    def _sigma_of_batches(self, chance: np.ndarray) -> np.ndarray:
-        """A batch's chances are known before its outcomes, and change with a ramp."""
-        weight = (1 / (chance * (1 - chance))).sum(axis=1) / chance.shape[1]
-        return self.sigma * np.sqrt(weight / (self.weight or weight))
 
     def _log_ratio(self, sums: Sums) -> np.ndarray:
         k = self._variance(sums)
@@ -144,61 +135,37 @@ class ValueDifference:
         vars(self).update(numbers, sums=Sums(*totals.tolist()))
 
 
-def _best_threshold(gain: np.ndarray) -> float:
+@kernel
+def _running_sums(
+    before: Sums, d: np.ndarray, chance: np.ndarray, m: int, sigma: float, usual_weight: float
+) -> np.ndarray:
+    """`Sums` × batches. While there is no `sigma`, a batch adds nothing."""
+    (k, inverse_sigmas, means, variance), sums = before, np.empty((4, len(d) // m))
+    for batch in range(len(d) // m):
+        if sigma:
+            # A batch's chances are known before its outcomes, and change with a ramp.
+            rows, weight, total = range(batch * m, (batch + 1) * m), 0.0, 0.0
+            for row in rows:
+                weight += 1 / (chance[row] * (1 - chance[row]))
+            own = sigma * math.sqrt(weight / m / usual_weight) if usual_weight else sigma
+            for row in rows:
+                total += d[row]
+                variance += min(abs(d[row]) / (m * own), 1e100) ** 2
+            k, inverse_sigmas, means = k + 1, inverse_sigmas + 1 / own, means + total / m / own
+        for index, value in enumerate((k, inverse_sigmas, means, variance)):
+            sums[index, batch] = value
+    return sums
+
+
+@kernel
+def _best_threshold(ascending: np.ndarray) -> float:
     """Rows that barely gain add more noise than signal, so stop where the expected z is largest."""
-    descending = np.sort(gain[gain > 0])[::-1]
-    if not len(descending):
-        return 0.0
-    # There the next row would gain half as much as the mean of those before it.
-    count = np.arange(1, len(descending) + 1)
-    best = int(np.argmax(descending.cumsum() / np.sqrt(count)))
-    return float(descending[: best + 1].mean()) / 2
-
-
-def _null_squares(rows: Rows, prediction: Prediction) -> np.ndarray:
-    """Had the arms been drawn again, any residual might have met the small arm's large weight."""
-    return np.square(rows.outcome - prediction.centre(1 - rows.propensity))
-
-
-def _smaller_arm(rows: Rows, seen: int) -> float:
-    return float(min(rows.treated.mean(), 1 - rows.treated.mean())) * seen
-
-
-def _uncommon(rows: Rows) -> np.ndarray:
-    return rows.outcome[rows.outcome != np.sort(rows.outcome)[(len(rows) - 1) // 2]]
-
-
-def _are_enough(uncommon: np.ndarray, rows: Rows, seen: int) -> bool:
-    return _smaller_arm(rows, seen) * len(uncommon) / len(rows) >= _ENOUGH
-
-
-def _pooled_variance(rows: Rows, prediction: Prediction, seen: int, initial_size: int) -> float:
-    """It is 0 while the smaller arm has shown too little."""
-    if not _are_enough(uncommon := _uncommon(rows), rows, seen):
-        return 0.0
-    # The initial batch is there to show the outcome's tails, which each arm has of its own.
-    if np.ptp(uncommon) and _smaller_arm(rows, seen) < _SMALLER_ARM_SHARE * initial_size:
-        return 0.0
-    observed = prediction.scores(rows) * np.sqrt(rows.propensity * (1 - rows.propensity))
-    return max(float(observed.var()), float(_null_squares(rows, prediction).mean()))
-
-
-def _guarded_variance(
-    variance: float,
-    inside: np.ndarray,
-    rows: Rows,
-    prediction: Prediction,
-    pooled: float,
-    seen: int,
-) -> float:
-    """Return 0 while there is too little to go on, and never less than the null's variance.
-
-    The subgroup was chosen on these rows, and so tends to leave out their large unlucky outcomes.
-    Its variance is therefore taken to be at least its share of that of all rows.
-    """
-    treated_inside = np.count_nonzero(rows.treated & inside)
-    fewest_inside = min(treated_inside, np.count_nonzero(inside) - treated_inside)
-    if not pooled or fewest_inside * min(seen / len(rows), 4) < _ENOUGH:
-        return 0.0
-    own = float(np.mean(inside * _null_squares(rows, prediction)))
-    return max(variance, own, float(inside.mean()) * pooled)
+    total = best = threshold = 0.0
+    for count in range(1, len(ascending) + 1):
+        if ascending[-count] <= 0:
+            break
+        total += ascending[-count]
+        if total / math.sqrt(count) > best:
+            # There the next row would gain half as much as the mean of those before it.
+            best, threshold = total / math.sqrt(count), total / count / 2
+    return threshold

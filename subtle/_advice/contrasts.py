@@ -34,21 +34,21 @@ class Contrasts:
 
     def cut(self, values: np.ndarray) -> None:
         """Give their cuts, for good, to the numbers of which a sample shows enough."""
-        for index in np.flatnonzero(np.isinf(self.cuts[:, 0]) & ~self._encoder.categorical):
+        for index, lowest in enumerate(self.cuts[:, 0].tolist()):
+            if math.isfinite(lowest) or self._encoder.categorical[index]:
+                continue
             known = np.sort(values[index][~np.isnan(values[index])])
             if len(known) >= _LEAST_VALUES and (cuts := _quartiles(known)):
                 self.cuts[index, : len(cuts)] = cuts
                 self.sums[index] = 0
 
     def add(self, values: np.ndarray, terms: np.ndarray) -> None:
-        groups = np.empty(values.shape, np.uint8)
-        values, cuts = np.ascontiguousarray(values), self.cuts.astype(np.float32)
-        _group(values, self._encoder.categorical, cuts, groups)
+        groups = _group(np.ascontiguousarray(values), self._encoder.categorical, self.cuts)
         add_rows(terms, groups, self.sums)
 
     def most_different(self, tails: Tails, alpha: float, sign: float) -> tuple[Segment, ...]:
         encoder, found = self._encoder, list[Segment]()
-        if not len(self.sums) or np.isnan(tails.jump):
+        if not len(self.sums) or math.isnan(tails.jump):
             return ()
         inside, outside = np.empty((2, *self.sums.shape))
         evidence = np.zeros(self.sums.shape[:2])
@@ -147,19 +147,20 @@ def _split(
 
 
 @kernel
-def _group(
-    values: np.ndarray, categorical: np.ndarray, cuts: np.ndarray, groups: np.ndarray
-) -> None:
+def _group(values: np.ndarray, categorical: np.ndarray, cuts: np.ndarray) -> np.ndarray:
+    groups = np.empty(values.shape, np.uint8)
     for index in range(len(values)):
         column, own = values[index], groups[index]
         if categorical[index]:
             for row in range(len(column)):
                 own[row] = int(column[row]) + _FIRST if 0 <= column[row] < _LEVELS else _OTHER
         else:
-            low, middle, high = cuts[index, 0], cuts[index, 1], cuts[index, 2]
+            low, middle = np.float32(cuts[index, 0]), np.float32(cuts[index, 1])
+            high = np.float32(cuts[index, 2])
             lowest = _FIRST if low < np.inf else _OTHER
             for row in range(len(column)):
                 value = column[row]
                 own[row] = lowest + (value > low) + (value > middle) + (value > high)
         for row in range(len(column)):
             own[row] = own[row] if column[row] == column[row] else _MISSING
+    return groups

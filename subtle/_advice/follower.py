@@ -107,7 +107,7 @@ class Follower:
     def cells(self) -> dict[str, bytes]:
         header = {"earlier": self._earlier, "said": self._said, "policy": self._policy.stored()}
         used = self._contrasts.sums[..., 0] > 0  # most groups of most covariates are empty
-        arrays = vars(self._readout) | {
+        arrays = self._readout.stored() | {
             "trial": self._policy.sums,
             "cuts": self._contrasts.cuts,
             "used": used,
@@ -128,7 +128,7 @@ class Follower:
         header, arrays = _stored.unpack("advice", cells["advice"])
         follower._earlier, follower._said = header["earlier"], header["said"]
         follower._policy.load(header["policy"], arrays["trial"])
-        follower._readout.sums, follower._readout.outcomes = arrays["sums"], arrays["outcomes"]
+        follower._readout.load(arrays)
         follower._contrasts.cuts = arrays["cuts"]
         follower._contrasts.sums[np.nonzero(arrays["used"])] = arrays["groups"]
         follower._saved = cells["advice"]

@@ -1,6 +1,7 @@
 """The ordinary readout: each arm's mean, and the lift in absolute and relative terms."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from subtle._advice.advice import Interval, Overall
 from subtle._advice.intervals import Moments, Tails, finite, lift, margin
 from subtle._jit import kernel
-from subtle._models.effect import Prediction, difference
+from subtle._models.effect import Prediction, aipw_score, difference
 from subtle._models.rows import Rows
 
 _LEAST_CHANGES = 20  # about ten conversions, before which the outcome's scale is unknown
@@ -30,31 +31,33 @@ class Readout:
     """Sums over every row whose arm can be trusted."""
 
     def __init__(self) -> None:
-        self.sums = np.zeros((1, 1, len(Moments._fields) + len(_Extras._fields)))
-        self.outcomes = np.array([np.nan, np.inf, -np.inf])  # the last, the lowest, the highest
+        self._sums = np.zeros((1, 1, len(Moments._fields) + len(_Extras._fields)))
+        self._outcomes = np.array([np.nan, np.inf, -np.inf])  # the last, the lowest, the highest
+        self._read_sums()
 
-    @property
-    def moments(self) -> Moments:
-        return Moments(*self.sums[0, 0, :4].tolist())
+    def stored(self) -> dict[str, np.ndarray]:
+        return {"sums": self._sums, "outcomes": self._outcomes}
 
-    @property
-    def _extras(self) -> _Extras:
-        return _Extras(*self.sums[0, 0, 4:].tolist())
+    def load(self, arrays: Mapping[str, np.ndarray]) -> None:
+        self._sums, self._outcomes = arrays["sums"], arrays["outcomes"]
+        self._read_sums()
 
-    @property
-    def tails(self) -> Tails:
-        moments, extras = self.moments, self._extras
+    def _read_sums(self) -> None:
+        sums = self._sums[0, 0].tolist()
+        self.moments, self._extras = moments, extras = Moments(*sums[:4]), _Extras(*sums[4:])
         if extras.changes < _LEAST_CHANGES or not moments.pooled:
-            return Tails(math.nan, math.nan, 2.0)
-        sizes = extras.jumps / moments.pooled, extras.skews / moments.pooled
-        return Tails(*sizes, extras.weights / moments.rows)
+            self.tails = Tails(math.nan, math.nan, 2.0)
+        else:
+            sizes = extras.jumps / moments.pooled, extras.skews / moments.pooled
+            self.tails = Tails(*sizes, extras.weights / moments.rows)
 
     def add(self, rows: Rows, prediction: Prediction | None) -> np.ndarray:
         """Return the rows' `Moments`, as rows × terms."""
         prediction = prediction or _from_the_others(rows)
         terms = np.empty((len(rows), len(Moments._fields)))
         vectors = rows.treated, rows.outcome, rows.propensity, prediction.control, prediction.effect
-        _add(*map(np.ascontiguousarray, vectors), self.outcomes, self.sums[0, 0], terms)
+        _add(*vectors, self._outcomes, self._sums[0, 0], terms)
+        self._read_sums()
         return terms
 
     def overall(self, alpha: float, sign: float) -> Overall:
@@ -63,7 +66,7 @@ class Readout:
         if not moments.rows:
             return Overall()
         control = self._extras.control / moments.rows
-        _, low, high = self.outcomes.tolist()
+        _, low, high = self._outcomes.tolist()
         means = [
             min(max(mean, low), high) for mean in (control, control + moments.total / moments.rows)
         ]
@@ -80,18 +83,18 @@ class Readout:
         rows, total, control = moments.rows, moments.total, extras.control
         if not control:
             return Interval()
-        with np.errstate(all="ignore"):
-            variance = np.float64(moments.squares - total / rows * total)
-            scale = margin(moments, rows, self.tails, alpha) ** np.float64(2) / variance
-            a = control * control - scale * max(
-                extras.control_squares - control / rows * control, 0
-            )
-            b = total * control - scale * (extras.products - total / rows * control)
-            root = np.sqrt(b * b - a * (total * total - scale * variance))
-            ratios = np.array([total / control, (b - root) / a, (b + root) / a])
-        ratios *= sign * math.copysign(1, control)  # so that it has the sign of the lift
-        lower, upper = sorted(ratios[1:]) if a > 0 else (math.nan, math.nan)
-        return Interval(lift=finite(ratios[0]), lower=finite(lower), upper=finite(upper))
+        sign *= math.copysign(1, control)  # so that it has the sign of the lift
+        ratio, variance = finite(sign * total / control), moments.squares - total / rows * total
+        reach = margin(moments, rows, self.tails, alpha)
+        scale = reach * reach / variance if variance > 0 else math.nan
+        a = control * control - scale * max(extras.control_squares - control / rows * control, 0)
+        b = total * control - scale * (extras.products - total / rows * control)
+        discriminant = b * b - a * (total * total - scale * variance)
+        if not (a > 0 and discriminant >= 0):
+            return Interval(lift=ratio)
+        middle, width = sign * b, math.sqrt(discriminant)
+        lower, upper = finite((middle - width) / a), finite((middle + width) / a)
+        return Interval(lift=ratio, lower=lower, upper=upper)
 
 
 def _from_the_others(rows: Rows) -> Prediction:
@@ -115,8 +118,7 @@ def _add(
     for row in range(len(terms)):
         outcome, chance, baseline = outcomes[row], chances[row], baselines[row]
         variance, weight = chance * (1 - chance), 1 / min(chance, 1 - chance)
-        centre = baseline + (1 - chance) * effects[row]
-        score = (treated[row] - chance) / variance * (outcome - centre)
+        score = aipw_score(treated[row], outcome, chance, baseline, effects[row])
         residual = abs(outcome - (baseline + chance * effects[row]))
         pooled = residual * residual / variance
         control = baseline if treated[row] else baseline + (outcome - baseline) / (1 - chance)

@@ -4,6 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from subtle._jit import kernel
+
 _FEW = 5
 _LEAST_CHANGES = 60  # about 30 conversions, before which the usual size is unknown
 _TIMES_THE_USUAL = 50
@@ -27,17 +29,16 @@ class Spread:
         outcome = outcome.clip(-_LARGEST, _LARGEST)
         if not self.rows:
             self.origin = self.last = float(outcome[0])
-        self.rows += len(outcome)
-        self.changes += int(np.count_nonzero(outcome[1:] != outcome[:-1]))
-        self.changes += bool(outcome[0] != self.last)
+        changes, *self.sums, lowest, highest = _follow(outcome, self.last, self.origin, *self.sums)
+        self.rows, self.changes = self.rows + len(outcome), self.changes + changes
         self.last = float(outcome[-1])
-        moved = outcome - self.origin
-        self.sums = [add_in_order(self.sums[0], moved), add_in_order(self.sums[1], moved**2)]
         if len(self.extremes) == 2 * _FEW:
-            outcome = outcome[(outcome < self.extremes[_FEW - 1]) | (outcome > self.extremes[_FEW])]
-        if len(outcome):
-            ordered = np.sort(np.append(self.extremes, outcome)).tolist()
-            self.extremes = ordered[:_FEW] + ordered[_FEW:][-_FEW:]
+            low, high = self.extremes[_FEW - 1 : _FEW + 1]
+            if low <= lowest and highest <= high:
+                return
+            outcome = outcome[(outcome < low) | (outcome > high)]
+        ordered = np.sort(np.append(self.extremes, outcome))
+        self.extremes = ordered[:_FEW].tolist() + ordered[_FEW:][-_FEW:].tolist()
 
     def huge_rows(self, share: float = 0.95) -> str | None:
         """A sentence, if a few rows dwarf the usual outcome and hold `share` of the variance.
@@ -60,6 +61,19 @@ class Spread:
             f"{_FEW} of {self.rows:,} rows hold {1 - rest / whole:.0%} of the outcome's variance, "
             "which can hide an effect or feign one."
         )
+
+
+@kernel
+def _follow(
+    outcomes: np.ndarray, last: float, origin: float, total: float, squares: float
+) -> tuple[int, float, float, float, float]:
+    """The changes, the sums as `add_in_order` would give them, and the lowest and the highest."""
+    changes, lowest, highest = 0, np.inf, -np.inf
+    for outcome in outcomes:
+        changes, last = changes + (outcome != last), outcome
+        total, squares = total + (outcome - origin), squares + (outcome - origin) ** 2
+        lowest, highest = min(lowest, outcome), max(highest, outcome)
+    return changes, total, squares, lowest, highest
 
 
 def add_in_order(total: float, terms: np.ndarray) -> float:

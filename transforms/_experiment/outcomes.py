@@ -57,7 +57,7 @@ class Outcomes:
     def _add(self, pair: Pair) -> None:
         stored, missing = self._stored, np.isnan(pair.outcome)
         outcome = limited(pair.outcome, self._metric)
-        losses = {"missing": missing.astype(float)} if missing.any() else {}
+        losses = {"missing": missing.astype(float)} if np.count_nonzero(missing) else {}
         present = outcome[~missing] if losses else outcome
         if outcome is not pair.outcome:
             losses["removed"] = np.nan_to_num(pair.outcome - outcome).clip(-1e100, 1e100)
@@ -164,7 +164,7 @@ def _add(sums: list[float], *terms: np.ndarray) -> None:
 
 def _after(outcome: np.ndarray, count: int) -> int:
     """The index just after the first `count` outcomes that are not missing."""
-    if not np.isnan(outcome[:count]).any():
+    if not np.count_nonzero(np.isnan(outcome[:count])):
         return count
     return int(np.flatnonzero(~np.isnan(outcome))[count - 1]) + 1
 

@@ -43,7 +43,7 @@ class Standing:
 
     def see(self, outcome: np.ndarray) -> None:
         self.seen += len(outcome)
-        self.binary = self.binary and bool(((outcome == 0) | (outcome == 1)).all())
+        self.binary = self.binary and not np.count_nonzero(outcome != (outcome == 1))
 
 
 @dataclass
