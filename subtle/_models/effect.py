@@ -118,7 +118,10 @@ class ForestModel:
 
     def predict(self, values: np.ndarray, guess: Guess | None, cost: float) -> Prediction:
         bins = self.binner.transform(values)
-        grown = [forest.predict(bins) for forest in self.forests]
+        grown = [
+            forest.predict(bins) if self._heeds(index) else np.zeros(values.shape[1])
+            for index, forest in enumerate(self.forests)
+        ]
         if self.tilts is None:
             return self.combine(self.slopes.predict(values), grown, guess, cost)
         own = self.tilts[np.arange(len(bins))[:, None], bins].sum(axis=0) + self.tilts[-1, 0]
@@ -126,6 +129,9 @@ class ForestModel:
         bold = split + grown[2] * (_FAITH * self.numbers["unit"])
         prediction = self.combine(self.slopes.predict(values), grown, Guess(split, split), cost)
         return replace(prediction, experts=(split, linear, bold))
+
+    def _heeds(self, forest: int) -> bool:
+        return bool(self.numbers.get("baseline_trust" if forest < 2 else "effect_faith", True))
 
     def combine(
         self, linear: np.ndarray, grown: list[np.ndarray], guess: Guess | None, cost: float
@@ -244,7 +250,8 @@ class ForestFit:
         left = (left - left.mean()) / (weight.mean() * numbers["unit"])
         rest = self._grow(left, np.arange(len(rows)), _EFFECT_FOREST)
         numbers["effect_trust"] = trust = _trust(rest, left, doubt=2.0)
-        numbers["effect_faith"] = max(trust, _FAITH * min(1.0, _FAITH_ROWS / self._seen))
+        faith = _FAITH * min(1.0, _FAITH_ROWS / self._seen) * (self._options.method == "betting")
+        numbers["effect_faith"] = max(trust, faith)
 
     def _grow(self, target: np.ndarray, members: np.ndarray, shape: Shape) -> np.ndarray:
         options, bins = self._options, self._bins

@@ -15,6 +15,7 @@ from subtle._models.grid import MOST_COLUMNS
 NO_EFFECT = 0.6  # the prior chance of that, outside a box
 _LARGEST_EXPONENT = 340.0
 _CUTS_AT_ONCE = 512  # few enough to stay in the processor's cache
+_TIE = 1e-6  # weights this close are equal, and the first is taken, so that no unit changes it
 _SMALL_SHARE = 0.03  # a smaller box would need an implausibly large effect
 # A sorted set of levels stands for its near neighbours too, so it pays for only some rivals.
 _RIVALS = np.array(
@@ -103,15 +104,22 @@ def _room_for(cuts: int) -> _Cuts:
 @subroutine
 def side(score: float, information: float, evidence: Evidence) -> tuple[float, float]:
     """The Bayes factor of some rows whose tilt may be 0, and its posterior mean."""
+    factor, moment = _outside(score, information, evidence)
+    return factor, moment / factor
+
+
+@subroutine
+def _outside(score: float, information: float, evidence: Evidence) -> tuple[float, float]:
+    """As `side`, with the mean times the factor, which spares a division."""
     some, tilt = _normal(score, information + evidence.padding, evidence)
     some *= 1 - NO_EFFECT
-    return NO_EFFECT + some, tilt * some / (NO_EFFECT + some)
+    return NO_EFFECT + some, tilt * some
 
 
 @subroutine
 def _normal(score: float, information: float, evidence: Evidence) -> tuple[float, float]:
     tilt, shrinkage = score / information, 1 - evidence.noise * evidence.noise
-    exponent = min(score * tilt * evidence.heat * shrinkage / 2, _LARGEST_EXPONENT)
+    exponent = min(score * tilt * (evidence.heat * shrinkage / 2), _LARGEST_EXPONENT)
     return evidence.noise * _exp(exponent), tilt * (1 - (1 - shrinkage) * evidence.heat)
 
 
@@ -127,16 +135,16 @@ def _exp(x: float) -> float:
 
 @subroutine
 def _inside(score: float, information: float, evidence: Evidence) -> tuple[float, float]:
-    """As `side`, for a box, which has an effect. With a `hope` of 1 that is surely a gain.
+    """As `_outside`, for a box, which has an effect. With a `hope` of 1 that is surely a gain.
 
     S/√(S² + cV) stands in for 2Φ(z) − 1, and the mean is the slope of the log factor in S.
     """
     information += evidence.padding
     factor, tilt = _normal(score, information, evidence)
-    spread = 1.5 * information / (1 - evidence.noise * evidence.noise)
+    spread = information * (1.5 / (1 - evidence.noise * evidence.noise))
     inverse = 1 / math.sqrt(score * score + spread)
     leaning = 1 + evidence.hope * score * inverse
-    return factor * leaning, tilt + evidence.hope * spread * inverse**3 / leaning
+    return factor * leaning, factor * (tilt * leaning + evidence.hope * spread * inverse**3)
 
 
 @subroutine
@@ -234,10 +242,12 @@ def _weigh(
     all_score, all_information = evidence.score, evidence.information
     for at in range(len(chances)):
         score, share = scores[at], min(max(shares[at], 0.0), 1.0)
-        inner, inner_tilt = _inside(score, share * all_information, evidence)
-        outer, outer_tilt = side(all_score - score, (1 - share) * all_information, evidence)
-        weights[at] = weight = chances[at] * inner * outer * share / (share + _SMALL_SHARE)
-        steps[at], outside[at] = weight * (inner_tilt - outer_tilt), weight * outer_tilt
+        inner, inner_moment = _inside(score, share * all_information, evidence)
+        outer, outer_moment = _outside(all_score - score, (1 - share) * all_information, evidence)
+        prior = chances[at] * share / (share + _SMALL_SHARE)
+        inner, inner_moment = prior * inner, prior * inner_moment
+        weights[at], outside[at] = inner * outer, inner * outer_moment
+        steps[at] = inner_moment * outer - inner * outer_moment
 
 
 @subroutine
@@ -247,23 +257,32 @@ def _collect(runs: int, cuts: _Cuts, found: Scan, listed: int) -> int:
     totals, bests, best_bits, best_priors, by_column, all_outside, conditions = found
     for run in range(runs):
         box, feature, start, stop = places[run, 0], places[run, 1], places[run, 2], places[run, 3]
-        last, best, total, outer, below = np.uint32(stop - 1), bests[box, feature], 0.0, 0.0, 0.0
+        last, best, total, outer, below = np.uint32(stop - 1), 0.0, 0.0, 0.0, 0.0
         for at in range(start, last):
             total += weights[0, at] + weights[1, at]
             outer += outside[0, at] + outside[1, at]
             below += steps[0, at]
+            best = max(best, max(weights[0, at], weights[1, at]))
         totals[box, feature] += total
         all_outside[0] += outer
         for at in range(start, last):  # a column is below the later cuts, and above the earlier
             by_column[box, order[at]] += below
             below += steps[1, at] - steps[0, at]
         by_column[box, order[last]] += below
-        for at in range(start, last):
+        if best > bests[box, feature] * (1 + _TIE):
+            high, at = _first_reaching(best * (1 - _TIE), weights, start, last)
+            bests[box, feature], best_priors[box, feature] = weights[high, at], chances[at]
+            best_bits[box, feature] = bits[high, at]
+        for at in range(start, last if len(conditions) else start):
             for high in range(2):
-                if weights[high, at] > best * (1 + 1e-6):
-                    best = bests[box, feature] = weights[high, at]
-                    best_bits[box, feature], best_priors[box, feature] = bits[high, at], chances[at]
-                if len(conditions):
-                    conditions[listed, 0], conditions[listed, 1] = feature, bits[high, at]
-                    conditions[listed, 2], listed = chances[at], listed + 1
+                conditions[listed, 0], conditions[listed, 1] = feature, bits[high, at]
+                conditions[listed, 2], listed = chances[at], listed + 1
     return listed
+
+
+@subroutine
+def _first_reaching(weight: float, weights: np.ndarray, start: int, stop: int) -> tuple[int, int]:
+    for at in range(start, stop):
+        if max(weights[0, at], weights[1, at]) >= weight:
+            break
+    return int(weights[0, at] < weight), at

@@ -61,7 +61,7 @@ def test_a_scan_is_the_posterior_over_every_half_line():
         weight = (1 - no_effect) * prior / prior.sum() * np.exp(tilt * s - tilt**2 * v / 2)
         return no_effect + weight.sum(), weight @ tilt
 
-    total, expected = 0.0, np.zeros(6)
+    total, expected, weights = 0.0, np.zeros(6), {}
     for order, cut in itertools.product(([0, 1, 2, 3, 4, 5], [1, 2, 3, 4, 5, 0]), range(1, 6)):
         low = np.isin(np.arange(6), order[:cut])
         for inside in (low, ~low):
@@ -70,8 +70,11 @@ def test_a_scan_is_the_posterior_over_every_half_line():
             share = information[inside].sum() / information.sum()
             prior = share / (share + scan._SMALL_SHARE) / 20
             total += prior * inner * outer
+            weights[inside @ 2 ** np.arange(6)] = prior * inner * outer
             expected += prior * np.where(inside, inner_sum * outer, outer_sum * inner)
     assert found.weight.sum() == pytest.approx(total)
+    assert found.best[0, 0] == pytest.approx(max(weights.values()))
+    assert found.bits[0, 0] == max(weights, key=weights.get)
     np.testing.assert_allclose(found.step[0] + found.outside, expected, rtol=1e-6)
 
 
@@ -108,6 +111,27 @@ def test_conditions_that_grow_out_of_each_other_have_the_sums_of_their_columns(c
     steps = random.normal(size=(len(bits), 8))
     by_pair = narrowing._spread_steps(conditions, first, steps.copy())
     np.testing.assert_allclose(by_pair, meets.T @ steps, atol=1e-12)
+
+
+def test_a_third_condition_gets_the_sums_of_a_regression_on_the_rows():
+    values, categorical, z = people(4000)
+    table = table_of(values, categorical, z)
+    grid, boxes = table.grid, np.array([[[1, 0b1111110], [3, 0b11100]]])
+    columns = grid.columns(grid.cells(values)).astype(int)
+    one, other = (bits >> (columns[f] - grid.first_column[f]) & 1 for f, bits in boxes[0])
+    design = np.column_stack([np.ones(4000), one, other])
+    fitted = design @ np.linalg.lstsq(design * abs(z)[:, None], one * other * abs(z))[0]
+    sums = narrowing.Sums(table.by_column(), table.pairs, grid.first_column, grid.ordered, 4)
+    evidence = scan.Evidence(*table.totals[:2], 0.5, 1.0, 0.25, 0.0)
+    within, priors, unseen = narrowing._third_conditions(boxes, np.ones(1), sums, evidence)
+    own, left = slice(*grid.first_column[2:4]), one * other - fitted
+    for part, terms in enumerate((z, z * z)):
+        # What the regression leaves is shared out evenly.
+        evenly = z * z * (left @ terms) / (z @ z)
+        expected = np.bincount(columns[2], fitted * terms + evenly)[own]
+        np.testing.assert_allclose(within[part, 0, own], expected, atol=0.01)
+    assert unseen[0] == pytest.approx(np.average(left**2, weights=z * z), rel=1e-3)
+    assert (priors[0] > 0).tolist() == [True, False, True, False]
 
 
 def test_the_quick_exponential_is_right_to_seven_digits():

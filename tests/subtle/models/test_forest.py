@@ -1,3 +1,5 @@
+from collections import Counter
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -5,7 +7,7 @@ from hypothesis import strategies as st
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.tree import DecisionTreeRegressor
 
-from subtle._models.bins import BINS, fit_bins
+from subtle._models.bins import BINS, fit_bins, rank_levels, varying
 from subtle._models.forest import Shape, fit_forest
 
 SHAPE = Shape(trees=16, max_leaves=24, min_leaf=5, max_rows=2048, feature_share=0.5)
@@ -35,6 +37,23 @@ def test_bins_keep_order_and_set_missing_apart(values):
         assert (np.diff(feature[known][values[known].argsort()].astype(int)) >= 0).all()
         assert distinct >= BINS or len(np.unique(feature[known])) == distinct
     np.testing.assert_array_equal(binner.transform(values[None]), bins)
+
+
+@given(st.lists(st.sampled_from([np.nan, -1, 0, 1, 2, 5])), st.integers(1, 5), st.integers(1, 3))
+def test_levels_are_ranked_by_their_rows_and_then_by_their_codes(codes, most, least):
+    counts, ranks = rank_levels(np.array(codes, np.float32), most, least)
+    rows = Counter(code for code in codes if code >= 0)
+    common = sorted((code for code in rows if rows[code] >= least), key=lambda c: (-rows[c], c))
+    expected = {code: rank for rank, code in enumerate(common[:most], 2)}
+    levels = range(max(rows, default=-1) + 1)
+    assert counts.tolist() == [rows[code] for code in levels]
+    assert ranks.tolist() == [expected.get(code, 1) for code in levels]
+
+
+def test_a_gap_is_variation_unless_there_is_nothing_else():
+    gap = np.nan
+    values = np.array([[1, 1], [1, 2], [1, gap], [gap, 1], [gap, gap]], np.float32)
+    assert varying(values).tolist() == [1, 2, 3]
 
 
 def test_a_zero_heavy_covariate_spends_its_bins_on_the_rest():
