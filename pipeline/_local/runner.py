@@ -6,6 +6,7 @@ an unbounded source. Bounded rounds over a store get around all three with the p
 
 import inspect
 import itertools
+import os
 import pickle
 import re
 import weakref
@@ -47,6 +48,7 @@ class RoundRunner:
                 "--direct_num_workers, or use a cluster runner."
             )
         graph = beam.Pipeline(FnApiRunner(), self._options)
+        os.rmdir(graph.local_tempdir)  # which Beam removes only in `run`. Nothing is staged here
         elements = graph | "Start" >> beam.Impulse() | "Read" >> beam.FlatMap(_read, store.identity)
         outputs = elements | "Analyse" >> Analyse(_Shared.of(settings), store)
         for kind, output in outputs._asdict().items():

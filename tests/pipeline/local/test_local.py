@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import signal
+import tempfile
 
 import pytest
 
@@ -127,3 +128,12 @@ def test_a_running_experiment_keeps_the_kinds_of_its_covariates(tmp_path):
         result = run(rows, "--config", config, "--state-dir", tmp_path / "state", folder=tmp_path)
         assert result.status == 0
     assert result.of("progress")[-1]["n"] == 800
+
+
+def test_a_run_leaves_no_temporary_files(tmp_path, monkeypatch):
+    (temporary := tmp_path / "temporary").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(temporary))
+    STREAM.write(rows := tmp_path / "rows.jsonl")
+    (config := tmp_path / "subtle.toml").write_text(STREAM.configuration())
+    assert run(rows, "--config", config, folder=tmp_path).status == 0
+    assert list(temporary.iterdir()) == []
