@@ -56,7 +56,8 @@ class _Others:
         columns, self._balance = columns_of(wide, known), Balance(experiment, wide)
         self.notes: list[str] = []
         self._outcomes = [columns[each.outcome] for each in experiment.metrics if each.outcome]
-        self._columns = [columns[name] for name in columns if name not in own.column_names]
+        named = set(own.column_names)
+        self._columns = [columns[name] for name in columns if name not in named]
         self._is_declared = bool(experiment.allocation or experiment.propensity)
 
     def units(self) -> list[ColumnProfile]:

@@ -77,7 +77,8 @@ class Findings:
                 ) from None
             raise
         self.busy = sum(tally.rows > 0 for tally in seen.tallies.values())
-        self.settings = dataclasses.replace(settings, experiments=experiments)
+        same = experiments == settings.experiments  # checking hundreds of them again is slow
+        self.settings = settings if same else dataclasses.replace(settings, experiments=experiments)
 
     def _look(self, settings: Settings, whole: bool) -> Iterator[tuple[Reader, Iterator[FilePart]]]:
         """Yield the parts to count. Of large JSON input, some parts of some files will do."""

@@ -49,7 +49,7 @@ class ColumnProfile:
     def codes(self) -> np.ndarray:
         """A number for each different value, and 0 where there is none."""
         values = self.values
-        encoded = (values if values.type in _NUMBERS else col.texts(values)).dictionary_encode()
+        encoded = values.dictionary_encode() if values.type in _NUMBERS else col.levels(values)
         return col.codes_of(encoded) + 1
 
     @cached_property

@@ -30,10 +30,10 @@ class RowSample:
         self.rows = self._kept = 0
 
     def add(self, table: pa.Table, rows: np.ndarray) -> None:
-        if self.rows < self._size:
-            self._first.append(table.take(rows[: self._size - self.rows]))
-        self.rows += len(rows)
         self._spread.append(table.take(rows[self._random.random(len(rows)) < self._share]))
+        if self.rows < self._size:  # so none has been left out yet
+            self._first.append(self._spread[-1][: self._size - self.rows])
+        self.rows += len(rows)
         self._kept += self._spread[-1].num_rows
         while self._kept > 2 * self._size:
             half = self.spread.filter(self._random.random(self._kept) < 0.5)
