@@ -12,7 +12,6 @@ from transforms._mapping import Decoder, Interrupted
 from transforms._settings import Settings
 
 _PATIENCE_SECONDS = 3.0  # longer than a poll or a close takes, unless it waits for a server
-_BACKLOG = 40_000  # messages
 
 
 class Streams:
@@ -58,8 +57,7 @@ class SourceApart(Source):
         if self._next:  # it tells of some time ago, and more may have come since
             poll = replace(poll, partitions=dict.fromkeys(poll.partitions, "behind"))
         # The next part of a backlog crosses the pipe while this one is analysed.
-        behind = (poll.lag or 0) > _BACKLOG
-        self._next = self._helper.ask("poll", self.name, timeout) if behind else None
+        self._next = self._helper.ask("poll", self.name, timeout) if poll.backlog else None
         return poll
 
     def committed(self, position: Any) -> None:

@@ -104,7 +104,9 @@ def test_a_backlog_comes_parsed_in_bounded_rounds_and_is_marked_behind(kafka, mo
         assert len(reader.positions) <= 100_000
         assert reader.marks == ["behind"]
         assert reader.last.lag == 150_000 - reader.last.position["offsets"]["0"] > 0
+        assert reader.last.backlog
         reader.catch_up()
+        assert not reader.last.backlog
     chunks = [element for element in reader.elements if isinstance(element, Chunk)]
     assert chunks and all(c.table["i"].to_pylist() == c.positions.to_pylist() for c in chunks)
     assert [letter.position for letter in reader.letters] + reader.positions == list(range(150_000))

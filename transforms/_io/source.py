@@ -3,22 +3,24 @@
 import sqlite3
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
-from transforms._data.elements import Chunk, Counts, DeadLetter, Messages
+if TYPE_CHECKING:  # a scheme is looked up before Arrow has loaded
+    from transforms._data.elements import Chunk, Counts, DeadLetter, Messages
 
-Decode = Callable[[Messages], list[Any]]
+Decode = Callable[["Messages"], list[Any]]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Poll:
     """What a local source has read since it was last asked."""
 
-    elements: list[Messages | Chunk | DeadLetter | Counts]
+    elements: "list[Messages | Chunk | DeadLetter | Counts]"
     position: Any  # JSON; saved with the state that these elements lead to
     partitions: dict[str, Literal["behind", "caught_up", "finished"]]
     finished: bool = False
     lag: int | None = None  # records not yet read, where known
+    backlog: bool = False  # whether so many are left that the next poll is worth asking for now
     fraction: float | None = None  # share of a bounded input that has been read
     up: bool = True  # whether the system behind it is answering
 

@@ -15,7 +15,12 @@ def test_early_polls_come_in_order_and_never_vouch_for_being_caught_up():
         asked.append(number)
         partitions = {"topic/0": "behind" if lags[number] else "caught_up"}
         answer.set_result(
-            Poll(elements=[number], position=number, partitions=partitions, lag=lags[number])
+            Poll(
+                elements=[number],
+                position=number,
+                partitions=partitions,
+                backlog=bool(lags[number]),
+            )
         )
         return answer
 

@@ -5,7 +5,7 @@ import functools
 import logging
 import re
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from itertools import groupby
 from typing import Any
 
@@ -89,7 +89,7 @@ class Fetcher:
         with self._ahead.lock:
             for is_data, messages in _by_kind(batch):
                 if is_data and len(self._assigned) == 1:  # spares a call for each message
-                    self._append(next(iter(self._assigned)), list(messages))
+                    self._append(next(iter(self._assigned)), messages)
                 elif is_data:
                     for partition, run in groupby(messages, Message.partition):
                         self._append(partition, list(run))
@@ -232,8 +232,9 @@ class Fetcher:
         self._assigned = self._assigned - partitions
 
 
-def _by_kind(batch: Sequence[Any]) -> Iterable[tuple[bool, Iterable[Any]]]:
+def _by_kind(batch: list[Any]) -> Iterable[tuple[bool, list[Any]]]:
     """Split a batch into runs of data and of notices. Most batches are only data."""
     if not any(map(Message.error, batch)):
         return [(True, batch)] if batch else []
-    return groupby(batch, lambda message: message.error() is None)
+    runs = groupby(batch, lambda message: message.error() is None)
+    return [(is_data, list(run)) for is_data, run in runs]

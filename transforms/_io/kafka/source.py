@@ -95,11 +95,13 @@ class KafkaSource(Source):
             self._left_over = sum(batch.rows for batch in batches) >= ROUND_ROWS
         position, ends = batches[-1].position, self._topic_ends
         offsets = Position.read(position).offsets
+        lag = self._lag(offsets)
         return Poll(
             elements=[element for batch in batches for element in batch.elements()],
             position=position,
             partitions={self._address.label(p): _status(ends, p, offsets) for p in self._own(ends)},
-            lag=self._lag(offsets),
+            lag=lag,
+            backlog=lag > CHUNK_ROWS,
             up=not self._ahead.troubled,
         )
 
