@@ -64,9 +64,7 @@ def run(arguments: argparse.Namespace) -> int:
     local = arguments.runner.lower().removesuffix("runner") in _LOCAL_RUNNERS
     check_beam_arguments(arguments.beam_arguments, arguments.flags, local=local)
     if local and arguments.own_process:
-        from pipeline._local.imports import hide_unused_libraries
-
-        hide_unused_libraries()
+        _hasten_start(arguments.inputs)
     settings = settings_from(arguments)
     if local:
         from pipeline._local.job import Job
@@ -98,3 +96,13 @@ def run(arguments: argparse.Namespace) -> int:
         beam_arguments=arguments.beam_arguments,
         shuffle=arguments.shuffle,
     )
+
+
+def _hasten_start(inputs: list[str]) -> None:
+    from pipeline._local.helper import start_spare
+    from pipeline._local.imports import hide_unused_libraries
+    from transforms._io import scheme_of
+
+    hide_unused_libraries()
+    if any(scheme_of(name).kind == "kafka" for name in inputs):
+        start_spare("pipeline._local.apart")

@@ -5,6 +5,7 @@ its pipe closes, however the job ends.
 """
 
 import contextlib
+import importlib
 import logging
 import logging.handlers
 import os
@@ -25,7 +26,10 @@ from pipeline._local.tuning import lasting_objects, tuned
 from subtle._errors import InputError, RunError
 
 _PIPE_BYTES = 1 << 20  # each read and write waits for the interpreter's lock
+_NICENESS = 5  # every round waits for the job's own threads, so they go first
 _MOST_PROCESSES = 4  # unless told: a container's share of the cores does not show
+
+_spares: list[Any] = []
 
 
 def processes(wanted: int, most: int) -> int:
@@ -38,24 +42,44 @@ def processes(wanted: int, most: int) -> int:
     return min(int(told), most)
 
 
+def start_spare(module: str) -> None:
+    """Start the next helper's process now, so that it loads `module` while the job loads too."""
+    if processes(2, most=2) > 1:
+        _spares.append(_start(module))
+
+
+def drop_spare() -> None:
+    while _spares:
+        with _spares.pop() as process:
+            process.kill()
+
+
+def _start(*modules: str) -> Any:
+    # -P keeps out the user's own folders, which may be called pipeline or transforms.
+    process: Any = subprocess.Popen(
+        [sys.executable, "-P", "-m", __name__, str(logging.getLogger().level), *modules],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+        # Ctrl-C is for the job, which first finishes its round. Linux would give a whole new
+        # session as much of the cores as all the job's threads together.
+        process_group=0,
+    )
+    with contextlib.suppress(AttributeError, OSError):
+        os.setpriority(os.PRIO_PROCESS, process.pid, os.nice(0) + _NICENESS)
+    with contextlib.suppress(ImportError, AttributeError, OSError):  # Linux only
+        import fcntl
+
+        for pipe in (process.stdin, process.stdout):
+            fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+    return process
+
+
 class Helper:
     """The job's end of the pipe. The object is made by `kind`, named as `module:Class`."""
 
     def __init__(self, kind: str, *arguments: Any) -> None:
-        # -P keeps out the user's own folders, which may be called pipeline or transforms.
-        self._process: Any = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__, str(logging.getLogger().level)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
-            start_new_session=True,  # Ctrl-C is for the job, which first finishes its round
-        )
-        with contextlib.suppress(ImportError, AttributeError, OSError):  # Linux only
-            import fcntl
-
-            pipes: Any = self._process.stdin, self._process.stdout
-            for pipe in pipes:
-                fcntl.fcntl(pipe, fcntl.F_SETPIPE_SZ, _PIPE_BYTES)
+        self._process = _spares.pop() if _spares else _start()
         self._line = ThreadPoolExecutor(1, "helper")
         self._failure: Exception | None = None
         self._sending, self._receiving = threading.Lock(), threading.Lock()
@@ -113,7 +137,7 @@ def _send(message: Any, pipe: BinaryIO) -> None:
     pipe.flush()
 
 
-def _serve(log_level: int) -> None:
+def _serve(log_level: int, modules: list[str]) -> None:
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # a supervisor may send it to every process
     requests, answers = sys.stdin.buffer, os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
@@ -121,6 +145,8 @@ def _serve(log_level: int) -> None:
     logging.getLogger().addHandler(logging.handlers.QueueHandler(records))
     logging.getLogger().setLevel(log_level)
     hide_unused_libraries()
+    for module in modules:
+        importlib.import_module(module)
     held = None
     while True:
         name, arguments = pickle.load(requests)
@@ -147,5 +173,5 @@ def _portable(error: Exception) -> Exception:
 
 if __name__ == "__main__":
     with tuned(), contextlib.suppress(EOFError, pickle.UnpicklingError, BrokenPipeError):
-        _serve(int(sys.argv[1]))
+        _serve(int(sys.argv[1]), sys.argv[2:])
     os._exit(0)  # nothing is left to flush, and the pipe may be gone

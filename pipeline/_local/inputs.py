@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from pipeline._local.apart import SourceApart, Streams
-from pipeline._local.helper import Helper, processes
+from pipeline._local.helper import Helper, drop_spare, processes
 from pipeline._local.signals import interruptible
 from pipeline._local.store import LocalStore
 from pipeline._terminal import say
@@ -60,6 +60,7 @@ class Inputs:
             kind = f"{Streams.__module__}:Streams"
             self.helper = helper = Helper(kind, apart, self.settings, options)
             sources |= {url: SourceApart(sources[url], helper, stopping) for url in apart}
+        drop_spare()
         self.sources += {source.name: source for source in sources.values()}.values()
 
     def close(self) -> None:

@@ -127,6 +127,27 @@ def test_a_helper_ends_when_its_job_has_gone():
         assert alone._process.wait(60) == 0
 
 
+def test_a_helper_yields_to_its_job_and_is_spared_its_ctrl_c():
+    with contextlib.closing(helper.Helper("importlib:import_module", "os")) as far:
+        assert far.ask("getsid", 0).result() == os.getsid(0)
+        assert far.ask("getpgrp").result() != os.getpgrp()
+        assert far.ask("nice", 0).result() == min(os.nice(0) + helper._NICENESS, 19)
+
+
+def test_a_spare_process_loads_ahead_and_serves_once_or_is_dropped(monkeypatch, started):
+    monkeypatch.setenv("SUBTLE_PROCESSES", "2")
+    helper.start_spare("colorsys")
+    loaded = "builtins:eval", "set(__import__('sys').modules)"
+    for expected in (True, False):
+        with contextlib.closing(helper.Helper(*loaded)) as far:
+            assert far.ask("__contains__", "colorsys").result() == expected
+    helper.start_spare("colorsys")
+    helper.drop_spare()
+    monkeypatch.setenv("SUBTLE_PROCESSES", "1")
+    helper.start_spare("colorsys")
+    assert [process.poll() for process in started] == [-signal.SIGKILL] * 3
+
+
 def test_each_of_two_threads_gets_its_own_answers_however_large():
     # Some are larger than a pipe, which blocks whoever writes them.
     values = [bytes([index]) * (3_000_000 if index % 3 else 10) for index in range(60)]
