@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subtle._jit import kernel
-from subtle._models.effect import Prediction
+from subtle._models.effect import Prediction, aipw_score
 from subtle._models.rows import Rows
 
 _ENOUGH = 15  # rows, or uncommon outcomes, for the normal approximation to be trusted
@@ -28,7 +28,7 @@ class Noise(NamedTuple):
 def noise_of(rows: Rows, prediction: Prediction, threshold: float, ddof: int) -> Noise:
     """The subgroup is the rows whose estimated gain is above `threshold`."""
     vectors = rows.treated, rows.outcome, rows.propensity, prediction.control, prediction.effect
-    return _noise(prediction.scores(rows), *vectors, prediction.cost, threshold, ddof)
+    return _noise(*vectors, prediction.cost, threshold, ddof)
 
 
 def has_enough_conversions(rows: Rows, seen: int) -> bool:
@@ -74,7 +74,6 @@ def _are_enough(uncommon: np.ndarray, rows: Rows, seen: int) -> bool:
 
 @kernel
 def _noise(
-    scores: np.ndarray,
     treated: np.ndarray,
     outcome: np.ndarray,
     chance: np.ndarray,
@@ -84,12 +83,13 @@ def _noise(
     threshold: float,
     ddof: int,
 ) -> Noise:
-    """It uses up the `scores`."""
-    rows, inside, treated_inside = len(scores), 0, 0
+    rows, inside, treated_inside = len(treated), 0, 0
+    scores = np.empty(rows)
     total = squares = null = weight = largest = 0.0
     for row in range(rows):
         balance, own = chance[row] * (1 - chance[row]), effect[row] - cost > threshold
-        scores[row] *= own * math.sqrt(balance)
+        score = aipw_score(treated[row], outcome[row], chance[row], control[row], effect[row])
+        scores[row] = (score - cost) * (own * math.sqrt(balance))
         total += scores[row]
         null += own * (outcome[row] - (control[row] + chance[row] * effect[row])) ** 2
         inside, treated_inside = inside + own, treated_inside + (own & treated[row])

@@ -137,10 +137,8 @@ class Engine:
         return _Batches(size, rows, Scored(sound, prediction), log_statistics)
 
     def _batches_to_crossing(self, log_statistics: list[float]) -> int:
-        limit, counted = (
-            -math.log(self.options.alpha),
-            enumerate(self._looked_at(log_statistics), 1),
-        )
+        limit = -math.log(self.options.alpha)
+        counted = enumerate(self._looked_at(log_statistics), 1)
         return next((count for count, statistic in counted if statistic > limit), 0)
 
     def _looked_at(self, log_statistics: list[float]) -> list[float]:

@@ -129,12 +129,8 @@ def _add_boxes(
                 tilts[row] += pairs[down[row], across[row]]
     for box in range(len(narrowed)):
         (one, down_bits), (other, across_bits) = narrowed[box, 0], narrowed[box, 1]
-        down, across, top, left = (
-            columns[one],
-            columns[other],
-            first_column[one],
-            first_column[other],
-        )
+        down, across = columns[one], columns[other]
+        top, left = first_column[one], first_column[other]
         for row in range(len(tilts)):
             if (down_bits >> (down[row] - top)) & (across_bits >> (across[row] - left)) & 1:
                 tilt = 0.0

@@ -117,17 +117,17 @@ class ForestModel:
     tilts: np.ndarray | None = None
 
     def predict(self, values: np.ndarray, guess: Guess | None, cost: float) -> Prediction:
-        bins = self.binner.transform(values)
+        bins, sloped = self.binner.transform(values), self.slopes.predict(values)
         grown = [
             forest.predict(bins) if self._heeds(index) else np.zeros(values.shape[1])
             for index, forest in enumerate(self.forests)
         ]
         if self.tilts is None:
-            return self.combine(self.slopes.predict(values), grown, guess, cost)
+            return self.combine(sloped, grown, guess, cost)
         own = self.tilts[np.arange(len(bins))[:, None], bins].sum(axis=0) + self.tilts[-1, 0]
         split, linear = own.T
         bold = split + grown[2] * (_FAITH * self.numbers["unit"])
-        prediction = self.combine(self.slopes.predict(values), grown, Guess(split, split), cost)
+        prediction = self.combine(sloped, grown, Guess(split, split), cost)
         return replace(prediction, experts=(split, linear, bold))
 
     def _heeds(self, forest: int) -> bool:

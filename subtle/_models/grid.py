@@ -71,12 +71,10 @@ def fit_grid(values: np.ndarray, categorical: np.ndarray, previous: Grid | None)
                 edges[covariate] = old
     features, own, sizes = [], [], (np.isfinite(edges).sum(axis=1) + 2).tolist()
     for covariate in varying(values).tolist():
+        column = values[covariate]
         if not categorical[covariate]:
             own.append(list(range(sizes[covariate])))
-        elif (
-            max(levels := _level_columns(values[covariate])) > UNNAMED
-            or np.isnan(values[covariate]).any()
-        ):
+        elif max(levels := _level_columns(column)) > UNNAMED or np.isnan(column).any():
             own.append(levels)
         else:  # an id: no level comes often enough to learn from
             continue

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subtle._jit import kernel, subroutine
-from subtle._models.scan import Evidence, Scan, scan
+from subtle._models.scan import TIE, Evidence, Scan, scan
 
 _PRIORS = (0.27, 0.27, 0.11)  # of one, two and three conditions
 _NARROWED = 16  # boxes of two conditions that get a third
@@ -98,8 +98,8 @@ def _best_pairs(conditions: np.ndarray, found: Scan, most: int) -> tuple[np.ndar
     for rank in range(most):
         best, place = 0.0, -1
         for at in range(len(weights)):
-            if weights[at] > best:  # a tie keeps the first, in any unit
-                best, place = weights[at] * (1 + 1e-6), at
+            if weights[at] > best:
+                best, place = weights[at] * (1 + TIE), at
         if place < 0:
             return boxes[:rank], priors[:rank]
         box, feature = divmod(place, found.best.shape[1])

@@ -15,7 +15,7 @@ from subtle._models.grid import MOST_COLUMNS
 NO_EFFECT = 0.6  # the prior chance of that, outside a box
 _LARGEST_EXPONENT = 340.0
 _CUTS_AT_ONCE = 512  # few enough to stay in the processor's cache
-_TIE = 1e-6  # weights this close are equal, and the first is taken, so that no unit changes it
+TIE = 1e-6  # weights this close are equal, and the first is taken, so that no unit changes it
 _SMALL_SHARE = 0.03  # a smaller box would need an implausibly large effect
 # A sorted set of levels stands for its near neighbours too, so it pays for only some rivals.
 _RIVALS = np.array(
@@ -269,8 +269,8 @@ def _collect(runs: int, cuts: _Cuts, found: Scan, listed: int) -> int:
             by_column[box, order[at]] += below
             below += steps[1, at] - steps[0, at]
         by_column[box, order[last]] += below
-        if best > bests[box, feature] * (1 + _TIE):
-            high, at = _first_reaching(best * (1 - _TIE), weights, start, last)
+        if best > bests[box, feature] * (1 + TIE):
+            high, at = _first_reaching(best * (1 - TIE), weights, start, last)
             bests[box, feature], best_priors[box, feature] = weights[high, at], chances[at]
             best_bits[box, feature] = bits[high, at]
         for at in range(start, last if len(conditions) else start):

@@ -46,8 +46,6 @@ def fit_slopes(values: np.ndarray, categorical: np.ndarray, target: np.ndarray) 
         gram, moments = np.einsum("ij,kj->ik", own, own), np.einsum("ij,j->i", own, target)
         slope = np.linalg.lstsq(gram, moments, rcond=1e-10)[0]
         left = target - np.einsum("i,ij->j", slope, own)
-    if not chosen:
-        return NO_SLOPES
     return Slopes(usable[chosen], mean[chosen], 2 * reach[chosen], slope / reach[chosen])
 
 

@@ -109,7 +109,6 @@ def _linear(
 
 @subroutine
 def _times(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
-    """numba's own product would load SciPy's BLAS."""
     product = np.zeros(len(matrix))
     for row in range(len(matrix)):
         for at in range(len(vector)):
